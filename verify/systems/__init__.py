@@ -1,0 +1,1 @@
+"""Linear systems: sampling, matrix equations and model reduction."""
