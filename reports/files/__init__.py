@@ -1,0 +1,1 @@
+"""Reading the files that a study names, and writing reports safely."""

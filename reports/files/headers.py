@@ -1,0 +1,132 @@
+"""Telling a table's numbers from the titles, headers and row labels around them.
+
+Dropping a mistyped row, or keeping an index, would change the matrix unnoticed. So text is dropped
+only where nothing in it looks like a number.
+"""
+
+import re
+
+from reports.files.cells import is_missing, not_a_number, quoted
+from reports.files.decimals import Row, is_number
+from verify.arrays import plural
+from verify.errors import InputError
+
+_NUMBER_LIKE = re.compile(r"""[-+=~<>(\[{$\u20ac\u00a3"' ]*(?:[.,]?\d|[OoIl][.,]\d|pi\b|(?:sqrt|exp)\()""")
+_WORD = re.compile(r"[^\W\d_]{3}")
+_INDEX_NAME = re.compile(r"|#|index|idx|id|rows?|no\.?|nr\.?|unnamed: 0", re.I)
+_SKIP_IT = "start the line with # if it is a header"
+
+
+def numeric_part(rows: list[Row], separator: str, source: str) -> list[Row]:
+    """The rows of numbers, all of one length, without their labels."""
+    start = _first_data_row(rows, source)
+    above, body = rows[:start], rows[start:]
+    if _has_pandas_frame(body):
+        above, body = rows[: start + 1], body[1:]
+        _check_preamble(above[:-1], body, source)
+    else:
+        _check_preamble(above, body, source)
+    _check_widths(body, source)
+    if _has_labels(body, source) or (above and _has_index(above[-1], body, source)):
+        return [Row(line, cells[1:]) for line, cells in body]
+    if not above and separator:
+        _check_numbered_columns(body, source)
+    return body
+
+
+def _number_like(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell) or bool(_NUMBER_LIKE.match(cell))
+
+
+def _first_data_row(rows: list[Row], source: str) -> int:
+    width = len(rows[-1].cells)
+    for index, (_, cells) in enumerate(rows):
+        labelled = len(cells) == width > 1
+        if all(map(is_number, cells[1:] if labelled else cells)):
+            return index
+    for line, cells in rows:
+        if any(map(_number_like, cells)):
+            wrong = [cell for cell in cells if not is_number(cell)]
+            raise not_a_number(next(filter(_number_like, wrong), wrong[-1]), f"{source}, line {line}")
+    raise InputError("", f"{source} holds no numbers")
+
+
+def _check_preamble(above: list[Row], body: list[Row], source: str) -> None:
+    for line, cells in above:
+        if any(map(_number_like, cells)) and not _is_title(cells, body[0].cells):
+            cell = next((cell for cell in cells if not is_number(cell)), cells[0])
+            fault = not_a_number(cell, f"{source}, line {line}").cause
+            raise InputError("", f"{fault}, yet the line looks like data; correct it, or {_SKIP_IT}")
+
+
+def _is_title(cells: list[str], data: list[str]) -> bool:
+    """Whether a line that holds a number is prose, such as 'Plant of 3 May'."""
+    if len(cells) == 1:
+        return len(data) > 1 and bool(_WORD.search(cells[0])) and not is_missing(cells[0])
+    words = sum(not _number_like(cell) for cell in cells if cell)
+    ends_in_data = all(map(_number_like, cells[-max(1, sum(map(is_number, data))) :]))
+    return words >= 2 and len(cells) != len(data) and not ends_in_data and not _number_like(cells[0])
+
+
+def _check_widths(body: list[Row], source: str) -> None:
+    first = body[0]
+    for line, cells in body:
+        if len(cells) == len(first.cells):
+            continue
+        if not any(map(is_number, cells)):
+            cause = f"{quoted(' '.join(cells))} is not a row of numbers; keep one matrix in a file"
+            raise InputError("", f"{source}, line {line}: {cause}, and start any note with #")
+        cause = f"has {plural(len(cells), 'value')}, but line {first.line} has {len(first.cells)}"
+        fix = "give every row the same length, with decimal points and no thousands separators"
+        raise InputError("", f"{source}, line {line}: {cause}; {fix}")
+
+
+def _has_labels(body: list[Row], source: str) -> bool:
+    if len(body[0].cells) == 1:
+        return False
+    labels = [bool(cells[0]) and not _number_like(cells[0]) for _, cells in body]
+    if labels[0] and not all(labels):
+        cause = f"{quoted(body[0].cells[0])} is not a number, yet the rest of the line is data"
+        fix = f"correct it, label every row, or {_SKIP_IT}"
+        raise InputError("", f"{source}, line {body[0].line}: {cause}; {fix}")
+    return all(labels)
+
+
+def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
+    return any(all(cell == str(number) for number, cell in enumerate(cells, start)) for start in starts)
+
+
+def _has_pandas_frame(body: list[Row]) -> bool:
+    """An empty corner, numbered columns, and rows that are numbered or named."""
+    corner, *columns = body[0].cells
+    if corner or len(body) < 2 or not _counts(columns):
+        return False
+    index = [cells[0] for _, cells in body[1:]]
+    return _counts(index) or not any(not cell or _number_like(cell) for cell in index)
+
+
+def _has_index(header: Row, body: list[Row], source: str) -> bool:
+    """Whether the header shows that the first column only numbers the rows."""
+    names, width = header.cells, len(body[0].cells)
+    numbered = width > 1 and _counts([cells[0] for _, cells in body])
+    marked = len(names) == width > 1 and bool(_INDEX_NAME.fullmatch(names[0]))
+    unnamed = numbered and len(body) > 1 and len(names) == width - 1 > 1
+    if unnamed or (marked and not numbered):
+        cause = "by this header the first column may hold row labels or values"
+        fix = "remove the column if it holds labels, or the header if it holds values"
+        raise InputError("", f"{source}, line {header.line}: {cause}; {fix}")
+    return marked
+
+
+def _check_numbered_columns(body: list[Row], source: str) -> None:
+    """pandas heads columns 0,1,2, and gives itself away by writing every value with a point."""
+    first, rest = body[0], [cell for row in body[1:] for cell in row.cells]
+    width = len(first.cells)
+    if not _counts(first.cells, (0,)) or len(body) == width or len(rest) < 2:
+        return
+    if any(cell.lstrip("+-").isdigit() for cell in rest):
+        return
+    if len(body) - 1 == width or any(cell.endswith((".0", ",0")) for cell in rest):
+        cause = f"{quoted(','.join(first.cells))} may be values or the column numbers that pandas writes"
+        fix = "remove the line (header=False), or write its first value as 0.0"
+        raise InputError("", f"{source}, line {first.line}: {cause}; {fix}")
