@@ -9,7 +9,7 @@ NO_BREAK_SPACES = "\u00a0\u2007\u2009\u202f"
 NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.I | re.ASCII)
 SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z\u00a1][A-Z/0]+[!?])"
 
-_MISSING = re.compile(rf"[-+]?nan|n/?a|<na>|null|none|-+|\?|#+|{SPREADSHEET_ERROR}", re.I)
+_MISSING = re.compile(rf"[-+]?nan|n/?a|<na>|null|none|true|false|-+|\?|##+|{SPREADSHEET_ERROR}", re.I)
 _COMPLEX = re.compile(r"\(?[-+\d.][-+\d.,e ]*[ij]\)?", re.I)
 _TYPOGRAPHY: dict[int, str] = {
     **dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013"), "-"),
@@ -45,7 +45,9 @@ def not_a_number(cell: str, place: str) -> InputError:
         cause = "is complex, and only real numbers are allowed"
     elif cell.endswith("%"):
         cause = "is a percentage; write it as a plain number"
-    elif re.search(r"[\d)][-+*/^(]|^[-+*/^]$|[*^]|\w\(|\bpi\b|\d:\d", cell):
+    elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+        cause = "is not a number; write a negative number with its minus sign in front"
+    elif re.search(r"[\d)][-+*/^(]|^[+*/^]$|[*^]|\w\(|\bpi\b|\d:\d", cell):
         cause = "is not a number; expressions are not evaluated, so write the value"
     else:
         cause = "is not a number"

@@ -61,7 +61,7 @@ def _with_point(cell: str, mark: str, place: str) -> str:
     if EITHER_WAY.fullmatch(cell) and cell[-4] != mark:
         whole, rest = cell[:-4], cell[-3:]
         cause = f"{quoted(cell)} is ambiguous: its {_MARK_NAMES[cell[-4]]} may mark decimals or thousands"
-        raise InputError("", f"{place}: {cause}; write {whole}{mark or cell[-4]}{rest}0 or {whole}{rest}")
+        raise InputError("", f"{place}: {cause}; write {whole}{mark or '.'}{rest}0 or {whole}{rest}")
     found = _SPELLINGS[mark or "."].fullmatch(cell)
     if not found:
         return cell

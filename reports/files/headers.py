@@ -12,6 +12,8 @@ from verify.arrays import plural
 from verify.errors import InputError
 
 _NUMBER_LIKE = re.compile(r"""[-+=~<>(\[{$\u20ac\u00a3"' ]*(?:[.,]?\d|[OoIl][.,]\d|pi\b|(?:sqrt|exp)\()""")
+_RECIPROCAL_UNIT = re.compile(r"[(\[]?1/(?:s|sec|min|h|m|kg|K|rad)\b.*")
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|mean|average):?", re.I)
 _WORD = re.compile(r"[^\W\d_]{3}")
 _INDEX_NAME = re.compile(r"|#|index|idx|id|rows?|no\.?|nr\.?|unnamed: 0", re.I)
 _SKIP_IT = "start the line with # if it is a header"
@@ -27,7 +29,10 @@ def numeric_part(rows: list[Row], separator: str, source: str) -> list[Row]:
     else:
         _check_preamble(above, body, source)
     _check_widths(body, source)
-    if _has_labels(body, source) or (above and _has_index(above[-1], body, source)):
+    labelled = _has_labels(body, source)
+    if labelled and not above:
+        _check_numbered_heading(body, source)
+    if labelled or (above and _has_index(above[-1], body, source)):
         return [Row(line, cells[1:]) for line, cells in body]
     if not above and separator:
         _check_numbered_columns(body, source)
@@ -35,7 +40,14 @@ def numeric_part(rows: list[Row], separator: str, source: str) -> list[Row]:
 
 
 def _number_like(cell: str) -> bool:
-    return is_number(cell) or is_missing(cell) or bool(_NUMBER_LIKE.match(cell))
+    if is_number(cell) or is_missing(cell):
+        return True
+    return bool(_NUMBER_LIKE.match(cell) and not _RECIPROCAL_UNIT.fullmatch(cell))
+
+
+def _culprit(cells: list[str]) -> str:
+    """The cell to blame in a row that is not all numbers; the first is last, as it may be a label."""
+    return next((cell for cell in cells[1:] if not is_number(cell)), cells[0])
 
 
 def _first_data_row(rows: list[Row], source: str) -> int:
@@ -46,17 +58,18 @@ def _first_data_row(rows: list[Row], source: str) -> int:
             return index
     for line, cells in rows:
         if any(map(_number_like, cells)):
-            wrong = [cell for cell in cells if not is_number(cell)]
-            raise not_a_number(next(filter(_number_like, wrong), wrong[-1]), f"{source}, line {line}")
+            raise not_a_number(_culprit(cells), f"{source}, line {line}")
     raise InputError("", f"{source} holds no numbers")
 
 
 def _check_preamble(above: list[Row], body: list[Row], source: str) -> None:
     for line, cells in above:
-        if any(map(_number_like, cells)) and not _is_title(cells, body[0].cells):
-            cell = next((cell for cell in cells if not is_number(cell)), cells[0])
-            fault = not_a_number(cell, f"{source}, line {line}").cause
-            raise InputError("", f"{fault}, yet the line looks like data; correct it, or {_SKIP_IT}")
+        # Above a single column, no neighbour shows that 'about 5' is a value and not a name.
+        parts = cells[0].split() if len(cells) == len(body[0].cells) == 1 else []
+        suspect = any(map(_number_like, cells)) or (line == above[-1].line and any(map(is_number, parts)))
+        if suspect and not _is_title(cells, body[0].cells):
+            fault = not_a_number(_culprit(cells), f"{source}, line {line}").cause
+            raise InputError("", f"{fault}. The line looks like data: correct it, or {_SKIP_IT}")
 
 
 def _is_title(cells: list[str], data: list[str]) -> bool:
@@ -89,6 +102,9 @@ def _has_labels(body: list[Row], source: str) -> bool:
         cause = f"{quoted(body[0].cells[0])} is not a number, yet the rest of the line is data"
         fix = f"correct it, label every row, or {_SKIP_IT}"
         raise InputError("", f"{source}, line {body[0].line}: {cause}; {fix}")
+    if all(labels) and len(body) > 1 and _SUMMARY.fullmatch(body[-1].cells[0]):
+        cause = f"the row {quoted(body[-1].cells[0])} may sum up the others; remove it, or rename it"
+        raise InputError("", f"{source}, line {body[-1].line}: {cause}")
     return all(labels)
 
 
@@ -116,6 +132,15 @@ def _has_index(header: Row, body: list[Row], source: str) -> bool:
         fix = "remove the column if it holds labels, or the header if it holds values"
         raise InputError("", f"{source}, line {header.line}: {cause}; {fix}")
     return marked
+
+
+def _check_numbered_heading(body: list[Row], source: str) -> None:
+    """Above labelled rows, 'state,1,2' may number the columns of a square matrix."""
+    line, (label, *columns) = body[0]
+    square = len(body) - 1 == len(columns) > 1 and _counts(columns, (1,))
+    if square or (_INDEX_NAME.fullmatch(label) and _counts(columns)):
+        cause = f"the row {quoted(label)} may hold values or column numbers"
+        raise InputError("", f"{source}, line {line}: {cause}; write its values with points, or {_SKIP_IT}")
 
 
 def _check_numbered_columns(body: list[Row], source: str) -> None:

@@ -57,6 +57,9 @@ def _bracket_fault(code: str) -> str:
 
 def _row(row: str, place: str) -> list[float]:
     groups = [group.split() or [""] for group in row.removesuffix(",").split(",")]
+    if re.search(r"[-+](?:[\s,]|$)", row):
+        cause = "a sign stands apart from its number; expressions are not evaluated, so write the value"
+        raise InputError("", f"{place}: {cause}")
     values = [to_float(cell, place) for group in groups for cell in group]
     # MATLAB reads [0,5 1,5] as four values and [0,05] as two, which is seldom what was meant.
     spaced = any(len(group) > 1 for group in groups)

@@ -13,7 +13,7 @@ from verify.arrays import Array
 from verify.errors import InputError
 
 # The variable's colon follows a suffix and has no slash after it, unlike a drive letter's.
-_FILE = re.compile(r"(.*\.[A-Za-z][A-Za-z0-9]*) *(?::([^:/\\]*))?", re.S)
+_FILE = re.compile(r"(.*?\.[A-Za-z][A-Za-z0-9]*) *(?::([^:/\\]*))?", re.S)
 _LITERAL = re.compile(r"%(?!\w+%)|(?:[A-Za-z][\w.]*\s*=\s*)?\[")
 _WORKBOOKS = {".xls", ".xlsx", ".xlsm", ".xlsb", ".ods"}
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".mat", ".npy", ".npz", *_WORKBOOKS}

@@ -4,7 +4,7 @@ import csv
 import re
 from pathlib import Path
 
-from reports.files.cells import NO_BREAK_SPACES, SPREADSHEET_ERROR, plain, quoted
+from reports.files.cells import NO_BREAK_SPACES, SPREADSHEET_ERROR, not_a_number, plain, quoted
 from reports.files.decimals import EITHER_WAY, Row, is_number, to_array
 from reports.files.headers import numeric_part
 from reports.files.limits import MAX_ENTRIES, check_entries
@@ -51,6 +51,11 @@ def read_table(path: Path) -> Array:
     check_entries((len(body), len(body[0].cells)), source)
     header = next((row for row in reversed(rows) if row.line < body[0].line), None)
     _check_last_column(header, rows[-1], padded[-1], source)
+    if len(body[0].cells) == 1:
+        _check_single_column(text, body[-1].line, source)
+    if separator == ";" and len(lines) == 1 and re.search(r",.*; |; .*,", lines[0][1]) and not declared:
+        cause = "the semicolons may separate columns or rows; put MATLAB-style rows in brackets"
+        raise InputError("", f"{source}, line {body[0].line}: {cause}, or add a first line 'sep=;'")
     if separator == "," and not declared:
         _check_commas(header, body, dict(lines), source)
     return to_array(body, separator, source)
@@ -93,7 +98,7 @@ def _separator(lines: list[Line]) -> str:
         return _SPACES if re.search(r"(?:^|[\s,])[-+\d.eE]*\d\s+[-+]?\d", inner) else ","
     if len(inner.split()) > 1:
         return _SPACES
-    return ";" if bare.endswith(";") else ","
+    return last[-1] if last.endswith((";", "\t")) else ","
 
 
 def _split(line: Line, separator: str, source: str) -> list[str]:
@@ -133,11 +138,19 @@ def _check_last_column(header: Row | None, last: Row, padded: Row, source: str) 
         raise InputError("", f"{source}, line {header.line}: {cause}")
 
 
+def _check_single_column(text: str, last_line: int, source: str) -> None:
+    """In one column an empty cell is written as two quotes, to tell it from a blank line."""
+    found = re.search(r'(?m)^""$', text)
+    if found and (line := text.count("\n", 0, found.start()) + 1) < last_line:
+        raise not_a_number("", f"{source}, line {line}")
+
+
 def _check_commas(header: Row | None, body: list[Row], lines: dict[int, str], source: str) -> None:
     """Refuse commas that were taken as separators where the file hints that they are within numbers."""
     width = len(body[0].cells)
     names = header.cells if header else []
-    if width == 1 or len(names) >= width:
+    # A spreadsheet pads a title with separators, which settles the matter as a full header does.
+    if width == 1 or len(names) >= width or (header and lines[header.line].endswith("," * (width - 1))):
         return
     texts = [lines[row.line].strip() for row in body]
     for row, text in zip(body, texts, strict=True):
@@ -145,7 +158,8 @@ def _check_commas(header: Row | None, body: list[Row], lines: dict[int, str], so
             raise _ambiguous_comma(found[0], row.line, source)
     # A file of one column has no separator to show that its commas are decimal.
     pairs = all(_ONE_COMMA.fullmatch(text.rstrip(";")) for text in texts)
-    if pairs and all(EITHER_WAY.fullmatch(text) or text.endswith(";") for text in texts):
+    ended = all(lines[row.line].rstrip(" ").endswith((";", "\t")) for row in body)
+    if pairs and (ended or all(map(EITHER_WAY.fullmatch, texts))):
         raise _ambiguous_comma(texts[0], body[0].line, source)
     split = all(re.fullmatch(r"[-+]?\d+,\d+(?:,[-+]?\d+,\d+)*", text) for text in texts)
     if split and 2 * len(names) == width and not any(re.search(r"\s[^\[(]|=", name) for name in names):
