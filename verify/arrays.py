@@ -80,12 +80,12 @@ def weight(key: str, value: ArrayLike, size: int, *, definite: bool = False) -> 
     """A symmetric positive semidefinite matrix, judged at unit diagonal so that units do not matter."""
     array = diagonal_or_square(key, value, size)
     unit = _unit_diagonal(array)
-    if np.abs(unit - unit.T).max() > 1e-6:
+    if ((np.abs(unit - unit.T) > 1e-6) & (np.abs(array - array.T) > 1e-15 * np.abs(array).sum())).any():
         raise InputError(key, "must be symmetric")
     array = (array + array.T) / 2
     # Rounding leaves C'C and Riccati solutions slightly indefinite; they are still valid weights.
-    if np.linalg.eigvalsh(_unit_diagonal(array))[0] < -1e-8:
-        least = np.linalg.eigvalsh(array)[0]
+    least = np.linalg.eigvalsh(array)[0]
+    if np.linalg.eigvalsh(_unit_diagonal(array))[0] < -1e-8 and least < -1e-15 * np.abs(array).sum():
         wanted = "definite" if definite else "semidefinite"
         cause = f"must be positive {wanted}, but is indefinite or negative (eigenvalue {least:.3g})"
         raise InputError(key, cause)

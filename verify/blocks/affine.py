@@ -1,0 +1,130 @@
+"""Affine maps: a block of their own, and the wiring between all blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from verify.arrays import Array, Indices, Mask
+
+if TYPE_CHECKING:
+    from verify.blocks.block import Piece
+    from verify.milp.encoder import Encoder
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """z -> matrix z + offset.
+
+    It also stands for a vector of affine expressions in a growing list of variables, so missing
+    trailing columns count as zero and the usual arithmetic works on it.
+    """
+
+    matrix: Array
+    offset: Array
+
+    __array_ufunc__ = None  # makes `array @ affine` come here
+    total = True
+
+    @staticmethod
+    def linear(matrix: Array) -> Affine:
+        return Affine(matrix, np.zeros(len(matrix)))
+
+    @staticmethod
+    def constant(value: Array) -> Affine:
+        return Affine(np.zeros((len(value), 0)), value)
+
+    @staticmethod
+    def variables(start: int, size: int) -> Affine:
+        return Affine.linear(np.eye(size, start + size, start))
+
+    @staticmethod
+    def stack(parts: Sequence[Affine]) -> Affine:
+        if not parts:
+            return Affine.constant(np.zeros(0))
+        width = max(part.width for part in parts)
+        return Affine(np.vstack([p.padded(width) for p in parts]), np.concatenate([p.offset for p in parts]))
+
+    @property
+    def size(self) -> int:
+        return len(self.offset)
+
+    @property
+    def width(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def padded(self, width: int) -> Array:
+        if width == self.width:
+            return self.matrix
+        wide = np.zeros((self.size, width))
+        wide[:, : self.width] = self.matrix
+        return wide
+
+    def columns(self) -> Indices:
+        """The variables that it depends on."""
+        return np.flatnonzero(self.matrix.any(axis=0))
+
+    def of(self, inner: Affine) -> Affine:
+        """The composition self(inner(.))."""
+        return Affine(
+            self.matrix @ inner.matrix[: self.width], self.matrix @ inner.offset[: self.width] + self.offset
+        )
+
+    def __call__(self, points: Array) -> Array:
+        """The value at one point, or at each row of `points`."""
+        return points[..., : self.matrix.shape[1]] @ self.matrix.T + self.offset
+
+    def __add__(self, other: Affine | Array | float) -> Affine:
+        if not isinstance(other, Affine):
+            return Affine(self.matrix, self.offset + other)
+        width = max(self.width, other.width)
+        return Affine(self.padded(width) + other.padded(width), self.offset + other.offset)
+
+    def __neg__(self) -> Affine:
+        return Affine(-self.matrix, -self.offset)
+
+    def __sub__(self, other: Affine | Array | float) -> Affine:
+        return self + -other
+
+    def __mul__(self, factor: Array | float) -> Affine:
+        return Affine(self.matrix * np.reshape(factor, (-1, 1)), self.offset * factor)
+
+    def __truediv__(self, divisor: Array | float) -> Affine:
+        return self * (1 / divisor)
+
+    def __rmatmul__(self, left: Array) -> Affine:
+        return Affine(left @ self.matrix, left @ self.offset)
+
+    def __getitem__(self, rows: slice | Indices | Mask | list[int]) -> Affine:
+        return Affine(self.matrix[rows], self.offset[rows])
+
+    def __abs__(self) -> Affine:
+        """The size of each term: at |z| it bounds what rounding can do to the value."""
+        return Affine(np.abs(self.matrix), np.abs(self.offset))
+
+    def evaluate(self, z: Array) -> Array:
+        return self(z)
+
+    def piece(self, z: Array) -> Piece:
+        from verify.blocks.block import Piece
+
+        no_rows = Affine.linear(np.zeros((0, self.width)))
+        return Piece((), self, no_rows, no_rows)
+
+    def encode(self, encoder: Encoder, z: Affine) -> Affine:
+        return self.of(z)
+
+    def violation(self, encoder: Encoder, z: Affine) -> Affine:
+        return Affine.stack([])
+
+    def restrict(self, encoder: Encoder, z: Affine) -> None:
+        return None
+
+    def is_odd(self) -> bool:
+        return not self.offset.any()
+
+    def data(self) -> tuple[Array, ...]:
+        return self.matrix, self.offset

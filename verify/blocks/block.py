@@ -1,0 +1,76 @@
+"""What every block can do."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from verify.arrays import Array
+from verify.blocks.affine import Affine
+from verify.tolerances import ROUNDING
+
+if TYPE_CHECKING:
+    from verify.milp.encoder import Encoder
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The block equals `law` wherever rows(z) <= 0.
+
+    terms(|z|) is the size of what was summed to get each row; `leeway` is how far the law may be
+    used past a row whose terms are of order one.
+    """
+
+    key: Hashable
+    law: Affine
+    rows: Affine
+    terms: Affine
+    leeway: Array | float = 0.0
+
+    def tolerance(self, size: Array) -> Array:
+        """How far each row may be off for arguments up to `size`."""
+        terms = self.terms(size)
+        return ROUNDING * terms + self.leeway * np.minimum(terms, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """The block has no value wherever the single row(z) is above the feasibility tolerance."""
+
+    row: Affine
+
+
+class Block(Protocol):
+    """A piecewise affine map on a closed convex domain."""
+
+    @property
+    def size(self) -> int:
+        """The number of outputs."""
+
+    @property
+    def total(self) -> bool:
+        """Whether it is known to have a value everywhere."""
+
+    def evaluate(self, z: Array) -> Array | None:
+        """The value at z, or None outside the domain."""
+
+    def piece(self, z: Array) -> Piece | Wall:
+        """A piece that holds z, or a wall that separates z from the domain."""
+
+    def encode(self, encoder: Encoder, z: Affine) -> Affine:
+        """Constrain the model so that z is in the domain and the result is the value at z."""
+
+    def restrict(self, encoder: Encoder, z: Affine) -> None:
+        """Constrain the model so that z is in the domain, and no more."""
+
+    def violation(self, encoder: Encoder, z: Affine) -> Affine:
+        """Expressions of which one can be positive exactly when z is outside the domain."""
+
+    def is_odd(self) -> bool:
+        """Whether f(-z) = -f(z) is known to hold."""
+
+    def data(self) -> tuple[Array, ...]:
+        """The numbers that define it."""

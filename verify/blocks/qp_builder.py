@@ -1,0 +1,73 @@
+"""Writing a QP down term by term."""
+
+import numpy as np
+
+from verify.arrays import Array, nonzero
+from verify.blocks.affine import Affine
+from verify.blocks.qp import QP
+
+# A linearly priced slack also gets a quadratic cost, which makes the optimum unique: it raises the
+# marginal price by this fraction at a slack of the limit's whole size.
+PRICE_CURVATURE = 1e-4
+
+
+def root(weight: Array) -> Array:
+    """L with L'L = weight, for a positive semidefinite weight in any units."""
+    scale = nonzero(np.sqrt(np.abs(np.diag(weight))))
+    values, vectors = np.linalg.eigh(weight / np.outer(scale, scale))
+    if values.min(initial=0.0) < -1e-13:  # a diagonal entry is mere rounding, and scaling has blown it up
+        scale = np.ones(len(weight))
+        values, vectors = np.linalg.eigh(weight)
+    kept = values > 1e-16 * values.max(initial=0.0)
+    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * scale)
+
+
+class QPBuilder:
+    """Costs and limits on affine expressions in the parameters and the decision variables."""
+
+    def __init__(self, parameters: int) -> None:
+        self.parameters = Affine.variables(0, parameters)
+        self.width = parameters
+        self.residuals: list[Affine] = []
+        self.limits: list[Affine] = []
+
+    def variables(self, size: int) -> Affine:
+        self.width += size
+        return Affine.variables(self.width - size, size)
+
+    def cost(self, signal: Affine, weight: Array) -> None:
+        """Add signal' weight signal."""
+        self.residuals.append(root(weight) @ signal)
+
+    def limit(self, excess: Affine, size: Array) -> None:
+        """Require excess <= 0. `size` is each row's typical size."""
+        self.limits.append(excess / size)
+
+    def soft_limit(self, excess: Affine, size: Array, weight: float, price: float) -> None:
+        """Require excess <= s and s >= 0, at a cost of weight s^2 + price s for each row's slack s.
+
+        Rows that cannot be broken together, such as the two ends of a range, share one slack.
+        """
+        owner = _exclusive_groups(excess)
+        groups, member = np.unique(owner, return_inverse=True)
+        slack = self.variables(len(groups)) * size[groups]
+        curvature = np.full(len(groups), weight) if weight else PRICE_CURVATURE * price / (2 * size[groups])
+        self.residuals.append((slack + price / (2 * curvature)) * np.sqrt(curvature))
+        self.limit(excess - slack[member], size)
+        if price:
+            self.limit(-slack, size[groups])
+
+    def finish(self, output: Affine, *, total: bool = False) -> QP:
+        residual, limits = Affine.stack(self.residuals), Affine.stack(self.limits)
+        return QP(self.parameters.size, residual, limits, output, total=total)
+
+
+def _exclusive_groups(excess: Affine) -> list[int]:
+    """For each row, the first row that is its opposite, or else itself."""
+    owner = list(range(excess.size))
+    for row in range(excess.size):
+        opposite = ~(excess.matrix[:row] + excess.matrix[row]).any(axis=1)
+        for other in np.flatnonzero(opposite & (excess.offset[:row] + excess.offset[row] <= 0)):
+            if owner.count(other) == 1 and owner[row] == row:
+                owner[row] = int(other)
+    return owner

@@ -1,0 +1,93 @@
+"""Choosing and running the engines."""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from verify.arrays import count, one_of, positive
+from verify.deadline import Deadline
+from verify.engines.milp import Crew, search_milp
+from verify.engines.objectives import Quadratic
+from verify.engines.problem import Findings
+from verify.engines.regions import search_regions
+from verify.engines.sampling import ascend, sample
+from verify.errors import InputError, OutOfTime, Unfinished
+from verify.solvers.interface import solver_named
+
+ENGINES = ("auto", "regions", "milp")
+REGION_DIMENSIONS = 4
+# Past this many vertices, `auto` turns from regions to the MILP.
+REGION_VERTICES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to solve. A gap is proved once upper - lower <= max(rtol upper, atol).
+
+    `atol` defaults to 1e-6 of the metric's range. MILP sub-problems run on `executor`, `jobs` at a time.
+    """
+
+    engine: str = "auto"
+    solver: str = "highs"
+    time_limit: float = 600.0
+    rtol: float = 1e-4
+    atol: float | None = None
+    executor: Executor | None = None
+    jobs: int = 2
+
+    def __post_init__(self) -> None:
+        one_of("engine", self.engine, ENGINES)
+        solver_named(self.solver)
+        if self.time_limit != math.inf:
+            positive("time_limit", self.time_limit)
+        if positive("rtol", self.rtol, zero=True) >= 1:
+            raise InputError("rtol", f"must be below 1, not {self.rtol:g}")
+        if self.atol is not None:
+            positive("atol", self.atol, zero=True)
+        count("jobs", self.jobs)
+
+
+def solve(findings: Findings, options: Options, deadline: Deadline) -> None:
+    """Settle what can be settled. What cannot is left with its reason."""
+    quadratic = any(isinstance(goal.objective, Quadratic) for goal in findings.goals)
+    small = findings.problem.domain.dimension <= REGION_DIMENSIONS
+    order = [options.engine]
+    if options.engine == "auto":
+        order = ["regions", "milp"] if small or quadratic else ["milp", "regions"]
+    reason = ""
+    for engine in order:
+        if findings.settled:
+            break
+        try:
+            if engine == "regions":
+                first = options.engine == "auto" and small and not quadratic
+                if not small:
+                    _climb(findings, deadline)
+                _run_regions(findings, deadline, REGION_VERTICES if first else math.inf)
+            else:
+                findings.engine = "milp"
+                _climb(findings, deadline)
+                width = options.jobs if options.executor else 1
+                search_milp(findings, Crew(solver_named(options.solver), options.executor, width), deadline)
+                deadline.check()
+        except OutOfTime as stop:
+            reason = str(stop)
+            break
+        except Unfinished as stop:
+            reason = reason or str(stop)
+    findings.give_up(reason)
+
+
+def _run_regions(findings: Findings, deadline: Deadline, max_vertices: float) -> None:
+    if findings.engine == "sampling":
+        findings.engine = "regions"
+    search_regions(findings, deadline, max_vertices)
+    findings.engine = "regions"
+
+
+def _climb(findings: Findings, deadline: Deadline) -> None:
+    sample(findings, min(20 * findings.problem.domain.dimension, 300), deadline)
+    for goal in findings.goals[:1]:
+        ascend(findings, goal, 2 * findings.problem.domain.dimension, deadline)

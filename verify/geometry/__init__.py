@@ -1,0 +1,1 @@
+"""Polytopes, by their rows and by their vertices."""

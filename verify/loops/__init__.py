@@ -1,0 +1,1 @@
+"""Controllers, the loops around them, and what is searched and compared in a run."""

@@ -1,0 +1,126 @@
+"""Two controllers run side by side from the same choice, as one graph with its objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from verify.arrays import Array, matrix, numbers, vector
+from verify.blocks.affine import Affine
+from verify.blocks.graph import GraphBuilder
+from verify.engines.objectives import Objective, Quadratic, SumOfMaxima
+from verify.engines.problem import Problem
+from verify.errors import InputError
+from verify.loops.controller import Controller, Task
+from verify.loops.dynamics import Dynamics, Run
+from verify.loops.feasible import feasible_set
+from verify.loops.loop import Loop
+from verify.loops.search import Choices, Search
+
+Traces = dict[str, dict[str, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`spread` gives the metric's range from sampled signals. `excess` has a row for each limit at each step."""
+
+    problem: Problem
+    choices: Choices
+    gap: Objective
+    spread: Callable[[Array], float]
+    excess: Affine
+    limit_names: tuple[str, ...]
+    limit_sizes: Array
+    traces: Callable[[Array], Traces]
+
+    @property
+    def breach(self) -> SumOfMaxima:
+        """The worst breach of a limit by the candidate, as a fraction of the limit's size, or zero."""
+        return SumOfMaxima([Affine.stack([self.excess, Affine.constant(np.zeros(1))])])
+
+
+def filled(reference: Controller, search: Search) -> Search:
+    """The search, with the reference's feasible set for x0 if it names no set."""
+    return replace(search, x0=feasible_set(reference)) if search.is_blank else search
+
+
+def compare_loops(reference: Controller, candidate: Controller, search: Search, loop: Loop) -> Comparison:
+    task, other = reference.task, candidate.task.plant
+    if (other.inputs, other.outputs) != (task.plant.inputs, task.plant.outputs) or (
+        "x" in candidate.reads and other.states != task.plant.states
+    ):
+        raise InputError("candidate", "is for a plant of another size than the reference's")
+    dynamics = Dynamics(task, loop)
+    choices = dynamics.choices(filled(reference, search), [reference, candidate])
+    graph = GraphBuilder(sum(choices.sizes))
+    chosen = choices.signals(graph.input)
+    ours = dynamics.run(graph, reference, chosen, search.steps)
+    trusted = len(graph.nodes)
+    theirs = dynamics.run(graph, candidate, chosen, search.steps)
+    problem = Problem(graph.finish(), choices.domain(), trusted)
+
+    if search.metric == "cost":
+        if not dynamics.same_states:
+            raise InputError("search.metric", "'cost' weighs the states, so the true plant must have the plant's")
+        gap, spread = _cost_gap(task, reference.weights(), ours, theirs)
+    else:
+        gap, spread = norm_gap(_compared(search, ours), _compared(search, theirs))
+
+    def traces(point: Array) -> Traces:
+        signals, reached = problem.graph.run(point)
+        return {"reference": ours.traces(signals, reached), "candidate": theirs.traces(signals, reached)}
+
+    excess = Affine.stack([move.excess for move in theirs.moves])
+    return Comparison(problem, choices, gap, spread, excess, task.limits.names, task.limits.sizes, traces)
+
+
+def weighted(search: Search, name: str, signal: Affine) -> Affine:
+    """The signal times its weight: a number, a diagonal, or any matrix with a column for each entry."""
+    key, given = f"search.{name}_weight", getattr(search, f"{name}_weight")
+    if given is None:
+        return signal
+    if numbers(key, given).ndim < 2 or 1 in np.shape(given):
+        return signal * vector(key, given, signal.size)
+    return matrix(key, given, columns=signal.size) @ signal
+
+
+def _compared(search: Search, run: Run) -> list[Affine]:
+    if search.metric != "trajectory":
+        last = run.moves[-1]
+        return [weighted(search, search.metric, {"input": last.u, "state": last.after.x, "output": last.y}[search.metric])]
+    moves = run.moves if search.at is None else [run.moves[move - 1] for move in search.at]
+    return [part for move in moves for part in (weighted(search, "output", move.y), weighted(search, "input", move.u))]
+
+
+def norm_gap(ours: list[Affine], theirs: list[Affine]) -> tuple[Objective, Callable[[Array], float]]:
+    def spread(runs: Array) -> float:
+        both = (np.vstack([a(runs), b(runs)]) for a, b in zip(ours, theirs, strict=True))
+        return float(sum(max(np.ptp(values, axis=0).max(), 1e-6 * np.abs(values).max()) for values in both))
+
+    return SumOfMaxima.of_norms([b - a for a, b in zip(ours, theirs, strict=True)]), spread
+
+
+def _cost_gap(
+    task: Task, weights: tuple[Array, Array], ours: Run, theirs: Run
+) -> tuple[Objective, Callable[[Array], float]]:
+    """The candidate's closed-loop cost, with the terminal cost, less the reference's."""
+    stage, terminal = weights
+    steps = len(ours.moves)
+
+    def deviations(run: Run) -> Affine:
+        x = [state - task.x_setpoint for state in (run.first.x, *(move.after.x for move in run.moves))]
+        u = [value - task.u_setpoint for value in (run.u_prev, *(move.u for move in run.moves))]
+        return Affine.stack([part for k in range(steps) for part in (x[k], u[k], u[k + 1])] + [x[-1], u[-1]])
+
+    one_run = np.pad(np.kron(np.eye(steps), stage), (0, len(terminal)))
+    one_run[-len(terminal) :, -len(terminal) :] = terminal
+    return loss(deviations(ours), deviations(theirs), one_run)
+
+
+def loss(ours: Affine, theirs: Affine, M: Array) -> tuple[Objective, Callable[[Array], float]]:
+    """theirs' M theirs - ours' M ours, written as difference' M sum so that equal runs give exactly zero."""
+    own = Quadratic(ours, M)
+    signal = Affine.stack([theirs - ours, theirs + ours])
+    return Quadratic(signal, np.kron([[0, 0.5], [0.5, 0]], M)), lambda runs: float(np.abs(own(runs)).max())

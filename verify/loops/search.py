@@ -1,0 +1,104 @@
+"""What the adversary may choose, and how two runs are compared."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from verify.arrays import Array, count, one_of, positive
+from verify.blocks.affine import Affine
+from verify.blocks.graph import split
+from verify.errors import InputError
+from verify.geometry.domain import Domain
+from verify.geometry.sets import Polytope
+
+METRICS = ("input", "state", "output", "trajectory", "cost")
+SETS = ("x0", "u_prev", "impulse", "d0", "setpoint", "disturbance", "noise")
+MAX_STEPS = 500
+
+Witness = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Both loops run `steps` moves from any choice in these sets, each on its own trajectory.
+
+    `disturbance` and `noise` are chosen afresh at every step. `impulse` adds Bd d to x0. With no set at
+    all, x0 ranges over the reference's feasible set. The weights scale each signal before its norm is taken.
+    """
+
+    x0: Polytope | None = None
+    impulse: Polytope | None = None
+    disturbance: Polytope | None = None
+    noise: Polytope | None = None
+    d0: Polytope | None = None
+    u_prev: Polytope | None = None
+    setpoint: Polytope | None = None
+    steps: int = 1
+    metric: str = "input"
+    at: Sequence[int] | None = None
+    input_weight: ArrayLike | None = None
+    state_weight: ArrayLike | None = None
+    output_weight: ArrayLike | None = None
+    max_gap: float | None = None
+
+    def __post_init__(self) -> None:
+        count("steps", self.steps, most=MAX_STEPS)
+        one_of("metric", self.metric, METRICS)
+        if self.max_gap is not None:
+            positive("max_gap", self.max_gap, zero=True)
+        if self.at is not None:
+            if self.metric != "trajectory":
+                raise InputError("at", "applies only to the metric 'trajectory'")
+            if not len(self.at) or len({count("at", move, most=self.steps) for move in self.at}) < len(self.at):
+                raise InputError("at", "must list at least one move, and none twice")
+        for signal in ("input", "state", "output"):
+            used = self.metric == signal or (self.metric == "trajectory" and signal != "state")
+            if getattr(self, f"{signal}_weight") is not None and not used:
+                raise InputError(f"{signal}_weight", f"has no effect on the metric {self.metric!r}")
+
+    @property
+    def is_blank(self) -> bool:
+        return all(getattr(self, name) is None for name in SETS)
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The searched sets laid end to end as one vector. Those named in `repeats` have a row for each step."""
+
+    sets: dict[str, Polytope]
+    repeats: dict[str, int]
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        size = self.sets[name].dimension
+        return (self.repeats[name], size) if name in self.repeats else (size,)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [int(np.prod(self._shape(name))) for name in self.sets]
+
+    def domain(self) -> Domain:
+        each = {name: Domain.of(region) for name, region in self.sets.items()}
+        return Domain.product([each[name] for name in each for _ in range(self.repeats.get(name, 1))])
+
+    def signals(self, whole: Affine) -> dict[str, Affine]:
+        return dict(zip(self.sets, split(whole, self.sizes), strict=True))
+
+    def witness(self, point: Array) -> Witness:
+        parts = np.split(point, np.cumsum(self.sizes)[:-1])
+        return {name: part.reshape(self._shape(name)) for name, part in zip(self.sets, parts, strict=True)}
+
+    def point(self, witness: Witness) -> Array:
+        """The vector for a witness, which must lie in the searched sets."""
+        if set(witness) != set(self.sets):
+            raise InputError("witness", f"must have exactly {', '.join(self.sets)}")
+        for name, region in self.sets.items():
+            if np.shape(witness[name]) != self._shape(name):
+                raise InputError(f"witness.{name}", f"must have the shape {self._shape(name)}")
+            room = 1e-9 * abs(region.excess)(np.abs(region.bounds).max(axis=0))
+            if not (region.excess(np.atleast_2d(witness[name])) <= room).all():
+                raise InputError(f"witness.{name}", "is outside the search set")
+        return np.concatenate([np.ravel(witness[name]) for name in self.sets])

@@ -1,0 +1,104 @@
+"""Steady-state problems: inputs chosen for a constant disturbance, and judged by an economic cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from verify.arrays import Array
+from verify.blocks.affine import Affine
+from verify.blocks.graph import Graph, GraphBuilder
+from verify.engines.problem import Problem
+from verify.errors import InputError
+from verify.geometry.sets import checked_set
+from verify.loops.comparison import Comparison, Traces, loss, norm_gap, weighted
+from verify.loops.controller import Controller, Cost
+from verify.loops.dynamics import Dynamics
+from verify.loops.loop import Loop
+from verify.loops.search import SETS, Choices, Search
+
+
+@dataclass(frozen=True, eq=False)
+class Economics:
+    """The cost (u, d, 1)' J (u, d, 1), limits excess(u, d) <= 0, and measurements y = Gy u + Gyd d."""
+
+    J: Array
+    excess: Affine
+    names: tuple[str, ...]
+    sizes: Array
+    Gy: Array
+    Gyd: Array
+
+    @property
+    def inputs(self) -> int:
+        return int(self.Gy.shape[1])
+
+    @property
+    def disturbances(self) -> int:
+        return int(self.Gyd.shape[1])
+
+
+class Policy:
+    """Where the inputs settle: `law` maps the disturbance, then the measurement noise, to u."""
+
+    economics: Economics
+    law: Graph
+    cost: Cost
+
+    def details(self) -> dict[str, object]:
+        """Facts about its design for the report, in plain numbers, lists and text."""
+        return {}
+
+
+def compare_steady(reference: Policy, candidate: Controller | Policy, search: Search, loop: Loop) -> Comparison:
+    """A dynamic candidate starts at rest, meets the constant disturbance, and is judged by its last input."""
+    economics = reference.economics
+    choices = _choices(economics, search, loop)
+    graph = GraphBuilder(sum(choices.sizes))
+    chosen = choices.signals(graph.input)
+    d, noise = chosen["disturbance"], chosen.get("noise", Affine.constant(np.zeros(len(economics.Gy))))
+    ours = graph.call(reference.law, Affine.stack([d, noise]))
+    trusted, run = len(graph.nodes), None
+    if isinstance(candidate, Policy):
+        theirs = graph.call(candidate.law, Affine.stack([d, noise]))
+    else:
+        dynamics = Dynamics(candidate.task, loop)
+        dynamics.choices(Search(noise=search.noise), [candidate])
+        held = {name: Affine.stack([signal] * search.steps) for name, signal in chosen.items()}
+        run = dynamics.run(graph, candidate, held, search.steps)
+        theirs = run.moves[-1].u
+    problem = Problem(graph.finish(), choices.domain(), trusted)
+    if search.metric == "cost":
+        one = Affine.constant(np.ones(1))
+        gap, spread = loss(Affine.stack([ours, d, one]), Affine.stack([theirs, d, one]), economics.J)
+    else:
+        gap, spread = norm_gap([weighted(search, "input", ours)], [weighted(search, "input", theirs)])
+
+    def traces(point: Array) -> Traces:
+        signals, reached = problem.graph.run(point)
+
+        def settled(u: Affine) -> dict[str, Array]:
+            values = u(np.nan_to_num(signals))
+            return {"u": values[None], "y": (economics.Gy @ values + economics.Gyd @ d(signals))[None]}
+
+        return {"reference": settled(ours), "candidate": run.traces(signals, reached) if run else settled(theirs)}
+
+    excess = economics.excess.of(Affine.stack([theirs, d])) / economics.sizes
+    return Comparison(problem, choices, gap, spread, excess, economics.names, economics.sizes, traces)
+
+
+def _choices(economics: Economics, search: Search, loop: Loop) -> Choices:
+    if search.metric not in ("cost", "input"):
+        raise InputError("search.metric", "must be 'cost' or 'input' for a steady-state reference")
+    if loop.disturbance_model or loop.true_plant:
+        raise InputError("reference", "is a steady-state problem, which takes no true plant or disturbance model")
+    if search.disturbance is None:
+        raise InputError("search.disturbance", "is needed for a steady-state reference")
+    sizes, sets = {"disturbance": economics.disturbances, "noise": len(economics.Gy)}, {}
+    for name in SETS:
+        if (region := getattr(search, name)) is not None:
+            if name not in sizes:
+                raise InputError(f"search.{name}", "does not apply to a steady-state reference")
+            sets[name] = checked_set(f"search.{name}", region, sizes[name], bounded=True)
+    return Choices(sets, {})

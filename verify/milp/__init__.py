@@ -1,0 +1,1 @@
+"""Graphs written as mixed-integer linear programs."""

@@ -1,0 +1,152 @@
+"""Writing a graph into a model, node by node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from verify.arrays import Array
+from verify.blocks.affine import Affine
+from verify.blocks.block import Wall
+from verify.blocks.graph import digest
+from verify.deadline import Deadline
+from verify.engines.problem import Problem
+from verify.memo import Memo
+from verify.milp.model import Model, relaxation
+from verify.tolerances import SOLVER
+
+Value = TypeVar("Value")
+
+# Bounds proved for the reference serve every candidate that this process meets.
+_proved: Memo[Any] = Memo(2000)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`tighten`: prove tight bounds by branching. `big_m`: every pair must get finite bounds."""
+
+    deadline: Deadline
+    tighten: bool = True
+    big_m: bool = False
+
+
+class Encoder:
+    """A model of some of a graph's nodes. Blocks add to `model`, and ask here for bounds."""
+
+    def __init__(self, problem: Problem, effort: Effort) -> None:
+        self.problem, self.effort = problem, effort
+        self.model = Model.over(problem.domain)
+        self.values: dict[int, Affine] = {}
+        # Nodes proved to have a value wherever the nodes before them do.
+        self.defined: set[int] = set()
+        # While this holds, the model's points are the continuous image of the whole, convex, domain.
+        self.connected = True
+        self.node = -1
+        self._history = digest(*problem.domain.data(), salt=bytes([effort.tighten, effort.big_m]))
+
+    def signal(self, expression: Affine) -> Affine:
+        """An expression in the graph's signals, as one in the model's variables."""
+        graph = self.problem.graph
+        matrix = expression.padded(graph.width)
+        total = matrix[:, : graph.inputs] @ self.problem.domain.lift + expression.offset
+        for index in graph.sources(expression.columns()):
+            total = total + matrix[:, graph.nodes[index].start : graph.nodes[index].end] @ self.values[index]
+        return total
+
+    def argument(self, index: int) -> Affine:
+        node = self.problem.graph.nodes[index]
+        matrix = np.zeros((node.wiring.size, node.start))
+        matrix[:, node.columns] = node.wiring.matrix
+        return self.signal(Affine(matrix, node.wiring.offset))
+
+    def add(self, index: int) -> None:
+        self.effort.deadline.check()
+        node, self.node = self.problem.graph.nodes[index], index
+        self._history = digest(salt=self._history + node.digest)
+        self.values[index] = node.block.encode(self, self.argument(index))
+
+    def remember(self, prove: Callable[[], Value]) -> Value:
+        """What `prove` gives for the present node, computed once for the same nodes on the same domain."""
+        if (known := _proved.get(self._history)) is None:
+            known = prove()
+            _proved.put(self._history, known)
+        return known  # type: ignore[no-any-return]
+
+    def most(self, expression: Affine, model: Model | None = None) -> Array:
+        """Upper bounds, from the relaxation. If the model is empty any bound is true, and zero is given."""
+        model = model or self.model
+        loose = model.interval(expression)[1]
+        if not any(len(rows) for rows in model.rows) or not expression.size:
+            return loose
+        program, matrix = relaxation(model.milp()), expression.padded(max(model.width, 1))
+        bounds = np.zeros(expression.size)
+        for index, row in enumerate(matrix):
+            self.effort.deadline.check()
+            bounds[index] = program.maximise(row)
+            if bounds[index] == -np.inf:
+                return np.zeros(expression.size)
+        safety = SOLVER * (np.abs(matrix).sum(axis=1) + np.abs(bounds))
+        return np.minimum(loose, bounds + safety + expression.offset)
+
+    def range(self, expression: Affine, model: Model | None = None) -> tuple[Array, Array]:
+        both = self.most(Affine.stack([-expression, expression]), model)
+        return -both[: expression.size], both[expression.size :]
+
+    def maximum(self, rows: Affine) -> Affine:
+        """A variable equal to the largest row: it is above all, and the one chosen is not below it."""
+        least, most = self.range(rows)
+        rows, least, most = (part[most >= least.max()] for part in (rows, least, most))  # type: ignore[assignment]
+        if rows.size == 1:
+            return rows
+        top = self.model.variables(least.max(keepdims=True), most.max(keepdims=True))
+        chosen = self.model.variables(np.zeros(rows.size), np.ones(rows.size))
+        self.model.require(np.ones((1, rows.size)) @ chosen, 1.0, 1.0)
+        others = np.array([np.delete(most, row).max() for row in range(rows.size)])
+        self.model.complementary(chosen, np.ones(rows.size), top[[0] * rows.size] - rows, others - least)
+        return top
+
+    def local_argument(self, s: Array) -> Affine | None:
+        """The present node's argument on the piece at s, as a function of s. None if the run stops before."""
+        graph, domain = self.problem.graph, self.problem.domain
+        law = Affine(np.zeros((graph.width, domain.dimension)), np.zeros(graph.width))
+        law.matrix[: graph.inputs], law.offset[: graph.inputs] = domain.lift.data()
+        for index in self.values:
+            node = graph.nodes[index]
+            argument = node.wiring.of(law[node.columns])
+            piece = node.block.piece(argument(s))
+            if isinstance(piece, Wall):
+                return None
+            law.matrix[node.start : node.end], law.offset[node.start : node.end] = piece.law.of(argument).data()
+        return graph.nodes[self.node].wiring.of(law[graph.nodes[self.node].columns])
+
+
+def encode(problem: Problem, valued: Collection[int], defined: Collection[int], effort: Effort) -> Encoder:
+    """A model in which the nodes `valued` have their values and the nodes `defined` have some value.
+
+    Independent groups of nodes, such as the two loops, are bounded apart and then joined.
+    """
+    graph = problem.graph
+    limited = [index for index in defined if not graph.nodes[index].block.total]
+    needed = graph.ancestors({*valued, *(s for index in limited for s in graph.sources(graph.nodes[index].columns))})
+    groups: list[set[int]] = []
+    for index in sorted(needed):
+        linked = [group for group in groups if group & graph.sources(graph.nodes[index].columns)]
+        groups = [group for group in groups if group not in linked] + [{index}.union(*linked)]
+
+    whole, shared = Encoder(problem, effort), problem.domain.dimension
+    for group in sorted(groups, key=min):
+        part = Encoder(problem, effort)
+        for index in sorted(group):
+            part.add(index)
+        shift = whole.model.absorb(part.model, shared)
+        for index, value in part.values.items():
+            matrix = np.insert(value.padded(part.model.width), [shared] * shift, 0.0, axis=1)
+            whole.values[index] = Affine(matrix, value.offset)
+        whole.defined |= part.defined
+    for index in limited:
+        if index not in needed:
+            graph.nodes[index].block.restrict(whole, whole.argument(index))
+    return whole

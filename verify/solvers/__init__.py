@@ -1,0 +1,1 @@
+"""Adapters to the numerical solvers. Each guards against the known faults of its library."""

@@ -1,0 +1,117 @@
+"""Limits on inputs, rates, states and outputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from verify.arrays import Array
+from verify.blocks.affine import Affine
+from verify.errors import InputError
+from verify.geometry.sets import Polytope, checked_set, ordered
+from verify.systems.linear import spectral_radius
+from verify.systems.plant import Plant
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """H v <= h on one signal. Tolerances on a row are fractions of its `size`."""
+
+    H: Array
+    h: Array
+    names: tuple[str, ...]
+    size: Array
+
+    @staticmethod
+    def read(
+        signal: str, dimension: int, least: ArrayLike | None, most: ArrayLike | None, region: Polytope | None = None
+    ) -> Limit:
+        """From the keys `signal`_min, `signal`_max and `signal`_set."""
+        lower = (f"{signal}_min", -np.inf if least is None else least)
+        upper = (f"{signal}_max", np.inf if most is None else most)
+        low, high = ordered(lower, upper, dimension)
+        H, h = np.vstack([np.eye(dimension), -np.eye(dimension)]), np.concatenate([high, -low])
+        names = [f"{signal}_{end}[{index + 1}]" for end in ("max", "min") for index in range(dimension)]
+        if region is not None:
+            region = checked_set(f"{signal}_set", region, dimension)
+            H, h = np.vstack([H, region.H]), np.concatenate([h, region.h])
+            names += [f"{signal}_set row {row + 1}" for row in range(len(region.h))]
+        real = np.isfinite(h) & H.any(axis=1)
+        if region is not None and Polytope(H[real], h[real]).is_empty():
+            raise InputError(f"{signal}_set", f"has no point within {signal}_min and {signal}_max")
+        return Limit(H[real], h[real], tuple(np.array(names)[real].tolist()), np.ones(real.sum()))
+
+    def __len__(self) -> int:
+        return len(self.h)
+
+    def excess(self, signal: Affine) -> Affine:
+        """By how much each row is broken, as a fraction of its size."""
+        return (self.H @ signal - self.h) / self.size
+
+    def box(self) -> tuple[Array, Array] | None:
+        """The two ends of each coordinate, if no row mixes coordinates."""
+        if (np.count_nonzero(self.H, axis=1) > 1).any():
+            return None
+        ends = self.h[:, None] / np.where(self.H == 0, 1, self.H)
+        least = np.where(self.H < 0, ends, -np.inf).max(axis=0, initial=-np.inf)
+        return least, np.where(self.H > 0, ends, np.inf).min(axis=0, initial=np.inf)
+
+    def nearest(self, centre: Array) -> Array:
+        """How far each coordinate alone goes from `centre` to meet a row that `centre` is not on."""
+        distance = np.abs(self.h - self.H @ centre)
+        apart = (distance > 1e-9 * np.abs(self.h))[:, None] & (self.H != 0)
+        steps = distance[:, None] / np.where(apart, np.abs(self.H), 1)
+        return np.asarray(np.where(apart, steps, np.inf).min(axis=0, initial=np.inf))
+
+    def sized(self, centre: Array, typical: Array) -> Limit:
+        """A row's size is its distance from the equilibrium, unless that is next to nothing."""
+        floor = np.maximum(np.abs(self.H) @ typical / 10, 1e-4 * np.abs(self.h))
+        size = np.maximum(np.abs(self.h - self.H @ centre), floor)
+        return replace(self, size=np.where(size > 0, size, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """All limits of a loop, with a typical size for each state and input that follows their units."""
+
+    u: Limit
+    du: Limit
+    x: Limit
+    y: Limit
+    x_size: Array
+    u_size: Array
+
+    @staticmethod
+    def around(
+        plant: Plant, equilibrium: tuple[Array, Array], weights: Array, u: Limit, du: Limit, x: Limit, y: Limit
+    ) -> Limits:
+        """`weights`, the cost's diagonal for states then inputs, sizes the inputs that have no limit."""
+        x_eq, u_eq = equilibrium
+        y_eq, n = plant.C @ x_eq + plant.D @ u_eq, plant.states
+        u_size = u.nearest(u_eq)
+        u_size = np.where(np.isfinite(u_size), u_size, du.nearest(0 * u_eq))
+        known = np.concatenate([x.nearest(x_eq), u_size])
+        usable = np.isfinite(known) & (weights > 0)
+        level = (known[usable] * np.sqrt(weights[usable])).min() if usable.any() else 1.0
+        by_cost = level / np.sqrt(np.where(weights > 0, weights, level**2))
+        u_size = np.where(np.isfinite(u_size), u_size, by_cost[n:])
+
+        moved, response = np.zeros(n), plant.B * u_size
+        growth = max(1.0, spectral_radius(plant.A))
+        for _ in range(max(min(n, 50), 20)):
+            moved, response = moved + np.abs(response).sum(axis=1), plant.A @ response / growth
+        x_size = np.minimum(x.nearest(x_eq), np.where(moved > 0, moved, np.inf))
+        x_size = np.where(np.isfinite(x_size), x_size, by_cost[:n])
+        y_size = np.minimum(np.abs(plant.C) @ x_size + np.abs(plant.D) @ u_size, y.nearest(y_eq))
+        sized = u.sized(u_eq, u_size), du.sized(0 * u_eq, u_size), x.sized(x_eq, x_size), y.sized(y_eq, y_size)
+        return Limits(*sized, x_size, u_size)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.u.names + self.du.names + self.x.names + self.y.names
+
+    @property
+    def sizes(self) -> Array:
+        return np.concatenate([self.u.size, self.du.size, self.x.size, self.y.size])
