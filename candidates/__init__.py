@@ -1,0 +1,40 @@
+"""Ways to simplify a reference controller."""
+
+from candidates.blocking import delta_blocking, move_blocking, propose_blocks
+from candidates.feedback.controllers import output_feedback, pi, pid
+from candidates.long_steps import sample_time
+from candidates.lqr import saturated_lqr
+from candidates.network import relu_network
+from candidates.reduction import model_reduction
+from candidates.steady.combinations import constant_setpoints, self_optimizing
+from candidates.steady.switching import switching
+from candidates.steady.zone import zone_mpc
+from candidates.tables.delaunay import delaunay
+from candidates.tables.nearest import nearest_point
+from candidates.tables.partial import partial_enumeration
+from candidates.tables.refinement import refine
+from candidates.variants import fixed_target, mpc, tube_mpc
+
+__all__ = [
+    "constant_setpoints",
+    "delaunay",
+    "delta_blocking",
+    "fixed_target",
+    "model_reduction",
+    "move_blocking",
+    "mpc",
+    "nearest_point",
+    "output_feedback",
+    "partial_enumeration",
+    "pi",
+    "pid",
+    "propose_blocks",
+    "refine",
+    "relu_network",
+    "sample_time",
+    "saturated_lqr",
+    "self_optimizing",
+    "switching",
+    "tube_mpc",
+    "zone_mpc",
+]

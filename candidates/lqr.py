@@ -30,4 +30,4 @@ class SaturatedLQR(Controller):
 
 def saturated_lqr(reference: MPC, K: ArrayLike | None = None) -> Controller:
     """u = -K x about the set point, clipped to the input limits. K defaults to the reference's LQR gain."""
-    return SaturatedLQR(require_mpc(reference), K)
+    return SaturatedLQR(require_mpc(reference, state_feedback=True), K)

@@ -17,7 +17,7 @@ from verify.blocks.qp import QP
 from verify.blocks.qp_builder import QPBuilder
 from verify.errors import InputError, NumericalTrouble
 from verify.geometry.invariant import maximal_invariant_set
-from verify.geometry.sets import Polytope, checked_set
+from verify.geometry.sets import Polytope, checked_set, intersection
 from verify.loops.controller import Controller, Cost, Task
 from verify.systems.limits import Limit, Limits
 from verify.systems.linear import lyapunov, spectral_radius, unstabilisable_mode
@@ -94,9 +94,8 @@ class MPC(Controller):
         """A copy with these keys changed. A new Q replaces Q_output, and the other way round."""
         if "Q" in changes or "Q_output" in changes:
             changes = {"Q": None, "Q_output": None, **changes}
-        shortcuts = changes.get("_shortcuts", self._shortcuts)
-        horizon = changes.get("horizon", self.horizon)
-        if horizon != self.horizon and (self._shortcuts.moves or (shortcuts.factors and "_shortcuts" not in changes)):
+        tied = self._shortcuts.moves or (self._shortcuts.factors and "_shortcuts" not in changes)
+        if tied and changes.get("horizon", self.horizon) != self.horizon:
             raise InputError("horizon", "cannot change once moves are blocked or steps stretched; change it first")
         return replace(self, **changes)
 
@@ -149,12 +148,16 @@ class MPC(Controller):
 
     @cached_property
     def reads(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self._state_parts
+
+    @cached_property
+    def _state_parts(self) -> tuple[str, ...]:
         return ("x", "u_prev") if len(self.task.limits.du) or self._weights[1].any() else ("x",)
 
     @cached_property
     def projection(self) -> tuple[Array, Array]:
         """From the readings' deviations to the model's state, and back."""
-        n, extra = self.plant.states, self.plant.inputs * (len(self.reads) - 1)
+        n, extra = self.plant.states, self.plant.inputs * (len(self._state_parts) - 1)
         left, right = self._shortcuts.projection or (np.eye(n), np.eye(n))
         left, right = np.pad(left, (0, extra)), np.pad(right, (0, extra))
         if extra:
@@ -163,7 +166,7 @@ class MPC(Controller):
 
     @cached_property
     def model(self) -> Model:
-        full = Model.of(self.task, *self._weights, rates="u_prev" in self.reads)
+        full = Model.of(self.task, *self._weights, rates="u_prev" in self._state_parts)
         if self._shortcuts.projection is None:
             return full
         left, right = self.projection
@@ -191,11 +194,11 @@ class MPC(Controller):
         return model.stage + model.rate_weight, np.pad(left.T @ self.terminal_weight @ left, (0, n + m - left.shape[1]))
 
     def _given_terminal_set(self, given: Polytope) -> Polytope:
-        right, centre = self.projection[1], self.task.centre(self.reads)
+        right, centre = self.projection[1], self.task.centre(self._state_parts)
         size = len(right) if getattr(given, "dimension", 0) == len(right) else self.plant.states
         given = checked_set("terminal_set", given, size)
-        limit = self.task.limits.x
-        if not self.soft and Polytope(np.vstack([given.H, np.pad(limit.H, ((0, 0), (0, size - limit.H.shape[1])))]), np.append(given.h, limit.h)).is_empty():
+        allowed = Polytope.where(self.task.limits.x.excess(Affine.variables(0, self.plant.states)), size)
+        if not self.soft and intersection(given, allowed).is_empty():
             raise InputError("terminal_set", "is empty within the state limits")
         return Polytope(given.H @ right[:size], given.h - given.H @ centre[:size])
 
@@ -241,7 +244,7 @@ class MPC(Controller):
         return not hard and not (moves and moves.around_lqr)
 
     def _plan(self, qp: QPBuilder, state: Affine) -> tuple[Affine, Affine]:
-        """The first input, and the whole decision of which it is part."""
+        """The first input, and the whole decision, which begins with it."""
         inputs = self.predict(qp, state).inputs
         return inputs[0], Affine.stack(inputs)
 
@@ -265,6 +268,9 @@ class MPC(Controller):
 
     @cached_property
     def cost(self) -> Cost:  # type: ignore[override]
+        return self._qp_cost()
+
+    def _qp_cost(self) -> Cost:
         """(free moves)^3 for a dense QP and N (n + m)^3 for a structured one; the dense QP's numbers."""
         (n, m), (rows, free) = self.model.B.shape, self.qp.A.shape
         projection = self.projection[0].size if self._shortcuts.projection else 0
@@ -277,7 +283,7 @@ def limit_to(qp: QPBuilder, region: Polytope, signal: Affine, typical: Array) ->
     qp.limit(region.excess.of(signal), np.where(size > 0, size, 1.0))
 
 
-def require_mpc(reference: object) -> MPC:
-    if not isinstance(reference, MPC):
-        raise InputError("kind", f"is built on an MPC, but the reference is a {type(reference).__name__}")
+def require_mpc(reference: object, *, state_feedback: bool = False) -> MPC:
+    if not isinstance(reference, MPC) or (state_feedback and reference.memory):
+        raise InputError("kind", f"cannot be built on a reference that is a {type(reference).__name__}")
     return reference

@@ -129,12 +129,13 @@ class Moves:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """States 0 to N and inputs 0 to N-1. Step k lasts factors[k] samples."""
+    """States 0 to N and inputs 0 to N-1. Step k lasts factors[k] samples. `bias` adds to the state limits' rows."""
 
     model: Model
     states: list[Affine]
     inputs: list[Affine]
     factors: tuple[int, ...]
+    bias: Affine | None = None
 
     @staticmethod
     def of(qp: QPBuilder, model: Model, start: Affine, factors: tuple[int, ...], moves: Moves | None) -> Prediction:
@@ -173,14 +174,16 @@ class Prediction:
         direct = model.states.excess.matrix[:, len(model.A) :].any(axis=1)
         for k, (state, u) in enumerate(zip(self.states, [*self.inputs, self.inputs[-1]], strict=True)):
             imposed = direct | (k > 0 or from_start)
-            excess, size = model.states.of(state, u)[imposed], model.states.size[imposed]
+            excess = model.states.of(state, u) + (self.bias or 0.0)
+            excess, size = excess[imposed], model.states.size[imposed]
             if soft is None:
                 qp.limit(excess, size)
             else:
                 qp.soft_limit(excess, size, *soft)
 
-    def shifted(self, state: Affine, u: Affine) -> Prediction:
-        return replace(self, states=[s + state for s in self.states], inputs=[v + u for v in self.inputs])
+    def shifted(self, states: list[Affine], u: Affine | float, bias: Affine) -> Prediction:
+        moved = [state + shift for state, shift in zip(self.states, states, strict=True)]
+        return replace(self, states=moved, inputs=[each + u for each in self.inputs], bias=bias)
 
 
 def _tied(qp: QPBuilder, inputs: Affine, basis: Array, start: Affine, size: Array) -> Affine:

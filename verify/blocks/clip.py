@@ -44,7 +44,7 @@ class Clip:
 
     def encode(self, encoder: Encoder, z: Affine) -> Affine:
         """clip(z) = z + max(lower - z, 0) - max(z - upper, 0), with one binary for each end in reach."""
-        least, most = encoder.range(z)
+        least, most = encoder.exact_range(z)
         under = _ramp(encoder, -z, -self.lower, -most, -least)
         over = _ramp(encoder, z, self.upper, least, most)
         value = z + under - over

@@ -45,6 +45,12 @@ class Lookup:
     def locate(self, z: Array) -> int:
         return int(np.maximum.reduceat(self._biased(z), self.starts).argmin())
 
+    def values(self, points: Array) -> Array:
+        """The value at each row of `points`, which are taken to be in the domain."""
+        entries = np.maximum.reduceat(self._biased(points), self.starts, axis=1).argmin(axis=1)
+        matrices, offsets = (np.array(part)[entries] for part in zip(*map(Affine.data, self.laws), strict=True))
+        return np.asarray(np.einsum("pij,pj->pi", matrices, points) + offsets)
+
     def evaluate(self, z: Array) -> Array | None:
         return None if self._wall(z) else self.laws[self.locate(z)](z)
 

@@ -30,6 +30,7 @@ class QPBuilder:
         self.width = parameters
         self.residuals: list[Affine] = []
         self.limits: list[Affine] = []
+        self._linear = Affine.constant(np.zeros(1))
 
     def variables(self, size: int) -> Affine:
         self.width += size
@@ -38,6 +39,10 @@ class QPBuilder:
     def cost(self, signal: Affine, weight: Array) -> None:
         """Add signal' weight signal."""
         self.residuals.append(root(weight) @ signal)
+
+    def price(self, signal: Affine, prices: Array) -> None:
+        """Add prices' signal."""
+        self._linear = self._linear + prices[None] @ signal
 
     def limit(self, excess: Affine, size: Array) -> None:
         """Require excess <= 0. `size` is each row's typical size."""
@@ -59,6 +64,11 @@ class QPBuilder:
 
     def finish(self, output: Affine, *, total: bool = False) -> QP:
         residual, limits = Affine.stack(self.residuals), Affine.stack(self.limits)
+        gradient = self._linear.padded(self.width)[0, self.parameters.size :]
+        if gradient.any():  # complete the square
+            columns = residual.padded(self.width)[:, self.parameters.size :]
+            lengths = nonzero(np.linalg.norm(columns, axis=0))
+            residual = residual + np.linalg.lstsq((columns / lengths).T, gradient / lengths / 2)[0]
         return QP(self.parameters.size, residual, limits, output, total=total)
 
 

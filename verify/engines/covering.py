@@ -72,14 +72,18 @@ class Cover:
         if last is not None and (last.rows(argument) <= last.tolerance(size)).all():
             return [(cell, last)], []
         lost: list[tuple[Cell, Array]] = []
-        for _ in range(10_000):
+        cleared: set[bytes] | None = None
+        for _ in range(20_000):
             inside = self._behind_walls(cell, lost)
             if inside is None:
                 return [], lost
             cell = inside
-            found = self._fragments(cell, size)
+            # The domain is convex. So once one wall is met, the vertices show all the others, far more cheaply.
+            wall = None if cleared is None else first_wall(self.block, cell.values[:, : len(size)], cleared)
+            found = wall or self._fragments(cell, size)
             if not isinstance(found, Wall):
                 return _rejoined(cell, found, size), lost
+            cleared = cleared or set()
             self.walls = found.row if self.walls is None else Affine.stack([self.walls, found.row])
         raise NumericalTrouble("the edge of a controller's feasible set could not be located")
 
@@ -123,6 +127,16 @@ class Cover:
                 found.setdefault(piece.key, (piece, []))[1].append(inside)
                 self._last = piece
         return found
+
+
+def first_wall(block: Block, points: Array, cleared: set[bytes]) -> Wall | None:
+    """A wall that one of the points is behind. Points found to have a value are added to `cleared`."""
+    for point in points:
+        if point.tobytes() not in cleared and not block.total:
+            if isinstance(wall := block.piece(point), Wall):
+                return wall
+            cleared.add(point.tobytes())
+    return None
 
 
 def _peel(cell: Cell, rows: Affine, tolerance: Array, point: Array) -> tuple[Cell | None, list[Cell]]:

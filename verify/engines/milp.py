@@ -15,7 +15,7 @@ from verify.engines.problem import Findings, Goal, Problem
 from verify.engines.subproblems import Job, Outcome, run_job
 from verify.errors import NumericalTrouble, Unfinished
 from verify.milp.encoder import Effort, Encoder, encode
-from verify.solvers.highs import Brancher
+from verify.solvers.highs import Brancher, Highs
 from verify.solvers.interface import Branch, Solver, Tree
 from verify.tolerances import BREACH
 
@@ -67,16 +67,23 @@ def objective_rows(problem: Problem, objective: SumOfMaxima, effort: Effort) -> 
 def _maximise(findings: Findings, goal: Goal, crew: Crew, deadline: Deadline) -> None:
     if isinstance(goal.objective, Quadratic):
         raise Unfinished("the cost is quadratic and not convex, so only the region engine can bound it")
-    for tighten in (False, True):
-        if goal.settled:
-            return
-        effort = Effort(deadline, tighten, big_m=tighten and crew.solver.needs_big_m)
-        encoder, rows = objective_rows(findings.problem, goal.objective, effort)
-        bound = _grow(findings, goal, encoder, rows, crew if tighten else None)
-        findings.prove(goal, bound)
+    objective = goal.objective
+
+    def attempt(effort: Effort, by: Crew | None) -> None:
+        if not goal.settled:
+            findings.prove(goal, _grow(findings, goal, *objective_rows(findings.problem, objective, effort), by))
+
+    try:
+        attempt(Effort(deadline, tighten=False), None)
+        attempt(Effort(deadline, big_m=crew.solver.needs_big_m), crew)
+    except NumericalTrouble:
+        # That run is refuted, with every bound that it gave. Try the plainest model on the checked solver.
+        goal.upper = math.inf
+        attempt(Effort(deadline, tighten=False), replace(crew, solver=Highs()))
     if not goal.settled:
         deadline.check()
         raise NumericalTrouble("the solver's bound is taken at a point that does not replay")
+    goal.reason = ""
 
 
 def _search_failure(findings: Findings, crew: Crew, deadline: Deadline) -> None:

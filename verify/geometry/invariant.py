@@ -22,15 +22,15 @@ TUBE_EXCESS = 0.01
 
 
 def maximal_invariant_set(
-    A: Array, allowed: Polytope, size: Array, W: Support | None = None, deadline: Deadline | None = None
+    A: Array, allowed: Polytope, size: Array, W: Support | None = None, deadline: Deadline | None = None, *, bounded: bool = False
 ) -> Polytope:
     """All x from which the state stays in `allowed`: H A^k x <= h - sum over j < k of max H A^j w, for all k.
 
     A row is followed until it is implied by those so far, which then implies all its later powers
-    (Gilbert and Tan, 1991). `size` is a typical size for each state. The result may be empty.
+    (Gilbert and Tan, 1991). `size` is a typical size for each state. Say if `allowed` is `bounded`. The result may be empty.
     """
     H, h = allowed.H, allowed.h
-    program = LinearProgram.over(H * size, h, RADIUS)
+    program = LinearProgram.over(H * size, h, np.inf if bounded else RADIUS)
     scale = nonzero(np.abs(h) + 1e-3 * np.abs(H) @ size)
     found = [(H, h)]
     for _ in range(MAX_POWERS):
@@ -38,7 +38,10 @@ def maximal_invariant_set(
             rows, bounds = zip(*found, strict=True)
             return Polytope(np.vstack(rows), np.concatenate(bounds)).irredundant(size)
         H, h = H @ A, h - (W(H) if W else 0)
-        new = np.array([program.maximise(row) for row in H * size]) > h + 1e-12 * scale
+        reached = np.array([program.maximise(row) for row in H * size])
+        if (reached == -np.inf).any():
+            return Polytope(np.zeros((1, len(A))), -np.ones(1))
+        new = reached > h + 1e-12 * scale
         H, h, scale = H[new], h[new], scale[new]
         program.add(H * size, h)
         found.append((H, h))
@@ -75,7 +78,7 @@ def tube_around(A: Array, W: Support, directions: Array, size: Array) -> Polytop
     least = least_invariant_support(A, W, directions)
     # The floor gives Z an interior in directions that W never reaches.
     reach = np.maximum(least * (1 + TUBE_EXCESS), 1e-3 * (least.max() or 1e-6))
-    tube = maximal_invariant_set(A, Polytope(directions / reach[:, None], np.ones(len(reach))), size * reach.max(), W)
+    tube = maximal_invariant_set(A, Polytope(directions / reach[:, None], np.ones(len(reach))), size * reach.max(), W, bounded=True)
     if not is_invariant(A, tube, W):
         raise NumericalTrouble("the tube failed its check for invariance")
     return tube

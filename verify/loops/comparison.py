@@ -13,6 +13,8 @@ from verify.blocks.graph import GraphBuilder
 from verify.engines.objectives import Objective, Quadratic, SumOfMaxima
 from verify.engines.problem import Problem
 from verify.errors import InputError
+from verify.geometry.domain import Domain
+from verify.geometry.sets import Polytope
 from verify.loops.controller import Controller, Task
 from verify.loops.dynamics import Dynamics, Run
 from verify.loops.feasible import feasible_set
@@ -24,7 +26,10 @@ Traces = dict[str, dict[str, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`spread` gives the metric's range from sampled signals. `excess` has a row for each limit at each step."""
+    """`spread` gives the metric's range from sampled signals. `excess` has a row for each limit at each step.
+
+    `arguments` are what the reference's and the candidate's laws are given in the last move.
+    """
 
     problem: Problem
     choices: Choices
@@ -34,6 +39,7 @@ class Comparison:
     limit_names: tuple[str, ...]
     limit_sizes: Array
     traces: Callable[[Array], Traces]
+    arguments: tuple[Affine, Affine]
 
     @property
     def breach(self) -> SumOfMaxima:
@@ -59,7 +65,7 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
     ours = dynamics.run(graph, reference, chosen, search.steps)
     trusted = len(graph.nodes)
     theirs = dynamics.run(graph, candidate, chosen, search.steps)
-    problem = Problem(graph.finish(), choices.domain(), trusted)
+    problem = Problem(graph.finish(), choices.domain, trusted)
 
     if search.metric == "cost":
         if not dynamics.same_states:
@@ -73,7 +79,20 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
         return {"reference": ours.traces(signals, reached), "candidate": theirs.traces(signals, reached)}
 
     excess = Affine.stack([move.excess for move in theirs.moves])
-    return Comparison(problem, choices, gap, spread, excess, task.limits.names, task.limits.sizes, traces)
+    limits, arguments = task.limits, (ours.moves[-1].argument, theirs.moves[-1].argument)
+    return Comparison(problem, choices, gap, spread, excess, limits.names, limits.sizes, traces, arguments)
+
+
+def one_move(reference: Controller, candidate: Controller, region: Polytope) -> tuple[Problem, Affine, Affine]:
+    """Two controllers without memory on a set of the reference's readings, with the input of each."""
+    graph = GraphBuilder(region.dimension)
+    ours = graph.call(reference.law, graph.input)
+    trusted = len(graph.nodes)
+    x = graph.input[: reference.task.plant.states]
+    readings = {"x": x, "u_prev": graph.input[x.size :], "y": reference.task.plant.C @ x}
+    readings["r"] = Affine.constant(reference.task.centre(("r",)))
+    theirs = graph.call(candidate.law, Affine.stack([readings[name] for name in candidate.reads]))
+    return Problem(graph.finish(), Domain.of(region), trusted), ours, theirs
 
 
 def weighted(search: Search, name: str, signal: Affine) -> Affine:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from verify.arrays import Array, vector
+from verify.blocks.affine import Affine
 from verify.blocks.graph import Graph
 from verify.errors import InputError
 from verify.systems.limits import Limits
@@ -66,13 +67,15 @@ class Controller:
     cost: Cost
     reads: tuple[str, ...] = ("x",)
     memory: int = 0
-    start: Graph | None = None
+    start: Affine | None = None
+    # Whether it is meant to bring the plant to the set point, and not to some other optimum.
+    regulates: bool = True
 
     def __call__(self, readings: ArrayLike) -> Array | None:
         """The first input for these readings, or None where the controller has none."""
         given = vector("readings", readings, self.law.inputs - self.memory)
-        memory = np.zeros(self.memory) if self.start is None else self.start.evaluate(given)
-        result = None if memory is None else self.law.evaluate(np.concatenate([given, memory]))
+        memory = np.zeros(self.memory) if self.start is None else self.start(given)
+        result = self.law.evaluate(np.concatenate([given, memory]))
         return None if result is None else result[: self.task.plant.inputs]
 
     def weights(self) -> tuple[Array, Array]:

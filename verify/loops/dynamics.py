@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -41,9 +41,9 @@ class State:
 
 @dataclass(frozen=True)
 class Move:
-    """One step: what the controller read, its input, the state and output after it, and each limit's excess."""
+    """One step: the law's argument, its input, the state and output after it, and each limit's excess."""
 
-    readings: Affine
+    argument: Affine
     u: Affine
     after: State
     y: Affine
@@ -109,7 +109,7 @@ class Dynamics:
             raise InputError("search.u_prev", "is needed: the previous input is searched, and has no limits")
         return region
 
-    def begin(self, graph: GraphBuilder, controller: Controller, chosen: dict[str, Affine]) -> State:
+    def begin(self, controller: Controller, chosen: dict[str, Affine]) -> State:
         plant, task, nothing = self.plant, self.task, Affine.stack([])
         x = chosen.get("x0", Affine.constant(np.zeros(plant.states)))
         u_prev = chosen.get("u_prev", Affine.constant(task.u_setpoint))
@@ -129,8 +129,7 @@ class Dynamics:
         if controller.start is None:
             return state
         noise = chosen["noise"][: plant.outputs] if "noise" in chosen else None
-        memory = graph.call(controller.start, self._readings(controller, state, noise))
-        return State(*state.parts[:-1], memory)
+        return replace(state, memory=controller.start.of(self._readings(controller, state, noise)))
 
     def _output(self, state: State, u: Affine) -> Affine:
         y = self.plant.C @ state.x
@@ -159,8 +158,8 @@ class Dynamics:
         self, graph: GraphBuilder, controller: Controller, state: State, w: Affine | None, noise: Affine | None
     ) -> Move:
         plant, model = self.plant, self.model
-        readings = self._readings(controller, state, noise)
-        result = graph.call(controller.law, Affine.stack([readings, state.memory]))
+        argument = Affine.stack([self._readings(controller, state, noise), state.memory])
+        result = graph.call(controller.law, argument)
         u, memory = result[: plant.inputs], result[plant.inputs :]
         x, d, estimate = plant.A @ state.x + plant.B @ u, state.d, state.estimate
         if self.filter:
@@ -173,7 +172,7 @@ class Dynamics:
             estimate = model.A @ estimate + model.B @ u + self.L @ (self._measured(state, noise) - expected)
         after = State(x, u if state.u_prev.size else state.u_prev, estimate, d, state.setpoint, memory)
         after = after.like(graph.keep(after.whole))
-        return Move(readings, u, after, self._output(after, u), self._excess(state, u, after))
+        return Move(argument, u, after, self._output(after, u), self._excess(state, u, after))
 
     def _excess(self, state: State, u: Affine, after: State) -> Affine:
         """An output limit that the input acts on directly is judged with that input, the others after it."""
@@ -185,7 +184,7 @@ class Dynamics:
         return Affine.stack([limits.u.excess(u), limits.du.excess(du), limits.x.excess(x), y])
 
     def run(self, graph: GraphBuilder, controller: Controller, chosen: dict[str, Affine], steps: int) -> Run:
-        first = state = self.begin(graph, controller, chosen)
+        first = state = self.begin(controller, chosen)
         moves, ends = [], []
         for step in range(steps):
             w, noise = (_row(chosen.get(name), step, steps) for name in ("disturbance", "noise"))

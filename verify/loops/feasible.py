@@ -6,9 +6,9 @@ import numpy as np
 
 from verify.arrays import Array
 from verify.blocks.affine import Affine
-from verify.blocks.block import Wall
 from verify.blocks.graph import Graph
 from verify.deadline import Deadline
+from verify.engines.covering import first_wall
 from verify.engines.problem import Problem
 from verify.errors import InputError, Unfinished
 from verify.geometry.cells import Cell
@@ -22,12 +22,12 @@ from verify.tolerances import FEASIBILITY
 FAR = 1e6
 
 
-def feasible_set(controller: Controller) -> Box:
+def feasible_set(controller: Controller, key: str = "search.x0") -> Box:
     """A box just around the feasible set. Searches need no more: they skip states with no input."""
     task, law = controller.task, controller.law
     sizes = {"x": task.limits.x_size, "u_prev": task.limits.u_size}
     limited = [index for index, node in enumerate(law.nodes) if not node.block.total]
-    unbounded = InputError("search", "is needed: the reference's feasible set is unbounded; give search.x0")
+    unbounded = InputError(key, "is needed, because the reference's feasible set is unbounded")
     direct = not any(law.sources(law.nodes[index].columns) for index in limited)
     if controller.memory or not limited or not direct or not set(controller.reads) <= set(sizes):
         raise unbounded
@@ -51,19 +51,13 @@ def feasible_part(law: Graph, region: Polytope, deadline: Deadline) -> tuple[Pol
     That part is convex, so it is found by cutting off one vertex with no value after another.
     """
     (node,) = law.nodes
-    whole = Domain.of(region).cell()
-    cell: Cell | None = whole
-    walls, cleared = [], set()
+    cell: Cell | None = Domain.of(region).cell()
+    walls: list[Affine] = []
+    cleared: set[bytes] = set()
     while cell is not None:
-        for vertex in cell.values:
-            if vertex.tobytes() not in cleared:
-                deadline.check()
-                if not node.block.total and isinstance(wall := node.block.piece(node.argument(vertex)), Wall):
-                    break
-                cleared.add(vertex.tobytes())
-        else:
+        deadline.check()
+        if (wall := first_wall(node.block, node.argument(cell.values), cleared)) is None:
             return intersection(region, Polytope.where(Affine.stack(walls), law.inputs)), _corners(cell.values)
-        assert isinstance(wall, Wall)
         walls.append(wall.row.of(node.wiring).of(Affine.linear(np.eye(law.inputs)[node.columns])))
         cell = cell.within(walls[-1].matrix, -walls[-1].offset, FEASIBILITY / 10)
         if len(walls) > 20_000:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,16 +81,21 @@ class Choices:
     def sizes(self) -> list[int]:
         return [int(np.prod(self._shape(name))) for name in self.sets]
 
+    @cached_property
     def domain(self) -> Domain:
         each = {name: Domain.of(region) for name, region in self.sets.items()}
-        return Domain.product([each[name] for name in each for _ in range(self.repeats.get(name, 1))])
+        parts = [each[name] for name in each for _ in range(self.repeats.get(name, 1))]
+        return Domain.product(parts) if parts else Domain(Affine.stack([]), np.zeros((0, 0)), *np.zeros((4, 0)))
 
     def signals(self, whole: Affine) -> dict[str, Affine]:
         return dict(zip(self.sets, split(whole, self.sizes), strict=True))
 
     def witness(self, point: Array) -> Witness:
-        parts = np.split(point, np.cumsum(self.sizes)[:-1])
+        parts = np.split(point, np.cumsum(self.sizes, dtype=int))[:-1]
         return {name: part.reshape(self._shape(name)) for name, part in zip(self.sets, parts, strict=True)}
+
+    def joined(self, witness: Witness) -> Array:
+        return np.concatenate([np.zeros(0), *(np.ravel(witness[name]) for name in self.sets)])
 
     def point(self, witness: Witness) -> Array:
         """The vector for a witness, which must lie in the searched sets."""
@@ -101,4 +107,4 @@ class Choices:
             room = 1e-9 * abs(region.excess)(np.abs(region.bounds).max(axis=0))
             if not (region.excess(np.atleast_2d(witness[name])) <= room).all():
                 raise InputError(f"witness.{name}", "is outside the search set")
-        return np.concatenate([np.ravel(witness[name]) for name in self.sets])
+        return self.joined(witness)

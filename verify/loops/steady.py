@@ -58,17 +58,18 @@ def compare_steady(reference: Policy, candidate: Controller | Policy, search: Se
     graph = GraphBuilder(sum(choices.sizes))
     chosen = choices.signals(graph.input)
     d, noise = chosen["disturbance"], chosen.get("noise", Affine.constant(np.zeros(len(economics.Gy))))
-    ours = graph.call(reference.law, Affine.stack([d, noise]))
+    argument = Affine.stack([d, noise])
+    ours = graph.call(reference.law, argument)
     trusted, run = len(graph.nodes), None
     if isinstance(candidate, Policy):
-        theirs = graph.call(candidate.law, Affine.stack([d, noise]))
+        theirs = graph.call(candidate.law, argument)
     else:
         dynamics = Dynamics(candidate.task, loop)
         dynamics.choices(Search(noise=search.noise), [candidate])
         held = {name: Affine.stack([signal] * search.steps) for name, signal in chosen.items()}
         run = dynamics.run(graph, candidate, held, search.steps)
         theirs = run.moves[-1].u
-    problem = Problem(graph.finish(), choices.domain(), trusted)
+    problem = Problem(graph.finish(), choices.domain, trusted)
     if search.metric == "cost":
         one = Affine.constant(np.ones(1))
         gap, spread = loss(Affine.stack([ours, d, one]), Affine.stack([theirs, d, one]), economics.J)
@@ -85,7 +86,8 @@ def compare_steady(reference: Policy, candidate: Controller | Policy, search: Se
         return {"reference": settled(ours), "candidate": run.traces(signals, reached) if run else settled(theirs)}
 
     excess = economics.excess.of(Affine.stack([theirs, d])) / economics.sizes
-    return Comparison(problem, choices, gap, spread, excess, economics.names, economics.sizes, traces)
+    arguments = argument, run.moves[-1].argument if run else argument
+    return Comparison(problem, choices, gap, spread, excess, economics.names, economics.sizes, traces, arguments)
 
 
 def _choices(economics: Economics, search: Search, loop: Loop) -> Choices:

@@ -47,24 +47,33 @@ def add_conditions(model: Model, A: Array, room: Affine, bounds: Bounds) -> Cond
     kept = bounds.kept
     A, room, most, widest = A[kept], room[kept], bounds.multiplier[kept], bounds.slack[kept]
     multiplier = model.variables(0 * room.offset, most, np.where(np.isfinite(most), most, bounds.size))
-    # y lies in the span of the rows kept, which is often much smaller than the whole space.
-    basis = np.eye(A.shape[1])
-    if len(A):
-        _, values, axes = np.linalg.svd(A, full_matrices=False)
-        if (values > 1e-14).sum() < A.shape[1]:
-            basis = axes[values > 1e-14].T @ np.linalg.qr((A @ axes[values > 1e-14].T).T)[0]
-    stationary = -((A @ basis).T @ multiplier)
-    y = model.named(stationary, *model.interval(stationary), bounds.size)
     typical = bounds.size + np.abs(room.matrix).max(axis=1, initial=0.0)
     slack = model.variables(0 * room.offset, widest, np.where(np.isfinite(widest), widest, typical))
     # Two opposite rows' slacks add up to a constant, which is a shorter row than the second one's own.
     partner = _opposite_rows(A, room)
     second = (partner >= 0) & (partner < np.arange(len(A)))
-    model.require((slack - room + (A @ basis) @ y)[~second], 0.0, 0.0)
     width = (room.offset + room.offset[partner])[second]
     model.require(slack[second] + slack[partner[second]], width, width)
     model.complementary(multiplier, most, slack, widest)
-    return Conditions(basis @ y, multiplier, slack)
+    inverse = box_inverse(A[~second])
+    if inverse is None:
+        stationary = -(A.T @ multiplier)
+        y = model.named(stationary, *model.interval(stationary), bounds.size)
+        model.require((slack - room + A @ y)[~second], 0.0, 0.0)
+    else:
+        # The slacks fix y, so it needs no variables, and each row holds only its own multipliers.
+        y = inverse @ (room - slack)[~second]
+        signed = np.eye(len(A))
+        signed[partner[second], second] = -1
+        model.require(inverse.T @ y + signed[~second] @ multiplier, 0.0, 0.0)
+    return Conditions(y, multiplier, slack)
+
+
+def box_inverse(A: Array, least_singular_value: float = 1e-2) -> Array | None:
+    """The pseudo-inverse of A, if its rows are clearly independent."""
+    if len(A) > A.shape[1] or np.linalg.svd(A, compute_uv=False).min(initial=1.0) < least_singular_value:
+        return None
+    return np.linalg.pinv(A)
 
 
 def opposites(qp: QP) -> Indices:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -16,9 +17,13 @@ from verify.deadline import Deadline
 from verify.engines.problem import Problem
 from verify.memo import Memo
 from verify.milp.model import Model, relaxation
+from verify.solvers.highs import Brancher
+from verify.solvers.interface import Branch, Tree
 from verify.tolerances import SOLVER
 
 Value = TypeVar("Value")
+
+PROGRAMS_FOR_A_RANGE = 150
 
 # Bounds proved for the reference serve every candidate that this process meets.
 _proved: Memo[Any] = Memo(2000)
@@ -31,6 +36,18 @@ class Effort:
     deadline: Deadline
     tighten: bool = True
     big_m: bool = False
+
+
+@dataclass
+class _Roughly:
+    """Content with a bound that is within `slack` of the best solution."""
+
+    slack: float
+    cutoff: float = -math.inf
+
+    def __call__(self, branch: Branch, x: Array) -> list[Branch]:
+        self.cutoff = max(self.cutoff, branch.bound + self.slack)
+        return []
 
 
 class Encoder:
@@ -95,10 +112,31 @@ class Encoder:
         both = self.most(Affine.stack([-expression, expression]), model)
         return -both[: expression.size], both[expression.size :]
 
+    def exact_range(self, expression: Affine) -> tuple[Array, Array]:
+        """Like `range`, then narrowed by a little branching on the nodes so far."""
+        least, most = self.range(expression)
+        if not (self.effort.tighten and self.model.pairs):
+            return least, most
+
+        def narrowed() -> Array:
+            brancher, both = Brancher(self.model.milp()), Affine.stack([-expression, expression])
+            bounds, widths = np.concatenate([-least, most]), np.tile(most - least, 2)
+            for row in range(both.size):
+                tree = Tree(*self.model.objective(both[[row]]), [Branch.whole(brancher.milp)])
+                brancher.explore(tree, _Roughly(0.01 * widths[row]), self.effort.deadline, PROGRAMS_FOR_A_RANGE)
+                if math.isfinite(tree.bound):
+                    bounds[row] = min(bounds[row], tree.bound + SOLVER * np.abs(tree.cost).sum())
+            self.effort.deadline.check()
+            return bounds
+
+        bounds = self.remember(narrowed)
+        return -bounds[: expression.size], bounds[expression.size :]
+
     def maximum(self, rows: Affine) -> Affine:
         """A variable equal to the largest row: it is above all, and the one chosen is not below it."""
         least, most = self.range(rows)
-        rows, least, most = (part[most >= least.max()] for part in (rows, least, most))  # type: ignore[assignment]
+        possible = most >= min(least.max(), most.max())
+        rows, least, most = rows[possible], least[possible], most[possible]
         if rows.size == 1:
             return rows
         top = self.model.variables(least.max(keepdims=True), most.max(keepdims=True))

@@ -12,7 +12,7 @@ import numpy as np
 from verify.arrays import Array, Indices
 from verify.blocks.affine import Affine
 from verify.blocks.qp import QP
-from verify.milp.conditions import Bounds, add_conditions, opposites
+from verify.milp.conditions import Bounds, add_conditions, box_inverse, opposites
 from verify.milp.encoder import Encoder
 from verify.milp.feasibility import feasible_plan, require_walls
 from verify.milp.softening import multiplier_sum
@@ -62,13 +62,11 @@ def _closed_form(qp: QP, encoder: Encoder, room: Affine, least: Array, size: flo
     """
     partner = opposites(qp)
     first = np.flatnonzero((partner < 0) | (partner > np.arange(len(partner))))
-    values = np.linalg.svd(qp.A[first], compute_uv=False)
-    if len(first) > len(values) or values[-1] < 1e-6 or not qp.total:
+    if not qp.total or (inverse := box_inverse(qp.A[first], 1e-6)) is None:
         return None
-    inverse = np.linalg.pinv(qp.A[first])
     coupling = inverse.T @ inverse
     # Clipping each coordinate gives a feasible y, and the optimum is no longer.
-    length = np.linalg.norm(np.maximum(-least, 0)) / values[-1]
+    length = np.linalg.norm(np.maximum(-least, 0)) * np.linalg.norm(inverse, 2)
     width = np.where(partner >= 0, qp.room.offset + qp.room.offset[partner], np.inf)
     if (partner < 0).any():
         width[partner < 0] = encoder.most(room[partner < 0]) + length

@@ -79,7 +79,7 @@ class Model:
     def _columns(self, expression: Affine, most: Array) -> list[int]:
         matrix = expression.matrix
         columns = matrix.argmax(axis=1) if matrix.size else np.zeros(0, dtype=int)
-        plain = len(columns) == expression.size == np.count_nonzero(matrix) == (matrix > 0).sum()
+        plain = len(set(columns)) == expression.size == np.count_nonzero(matrix) == (matrix > 0).sum()
         taken = {column for pair in self.pairs for column in pair}
         if plain and not expression.offset.any() and not self.lower[columns].any() and taken.isdisjoint(columns):
             return list(columns.tolist())

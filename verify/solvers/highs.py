@@ -14,12 +14,12 @@ import numpy as np
 from verify.arrays import Array
 from verify.deadline import Deadline
 from verify.solvers.interface import Branch, Judge, Milp, Tree
-from verify.solvers.lp import add_rows, new_highs
+from verify.solvers.lp import accepted, add_rows, new_highs
 from verify.tolerances import SOLVER
 
 SLICE = 600
-TRIALS_TO_TRUST = 2
-TRIALS_AT_A_NODE = 12
+TRIALS_TO_TRUST = 1
+TRIALS_AT_A_NODE = 6
 
 
 class Highs:
@@ -37,10 +37,12 @@ class Brancher:
             milp.upper,
             presolve="off",
             simplex_scale_strategy=0,
+            simplex_dual_edge_weight_strategy=1,
             primal_feasibility_tolerance=SOLVER / 10,
             dual_feasibility_tolerance=SOLVER / 10,
         )
         add_rows(self.highs, self.rows)
+        self.highs.setMinimize()  # of the negated cost: only then does HiGHS stop at a cutoff
         self.solved = 0
         self._row_of_entry = self.rows.row_of_entry()
         self._members = milp.pairs.ravel().astype(np.int32)
@@ -51,7 +53,7 @@ class Brancher:
         """Depth first from the best open branch, for about `budget` linear programs."""
         self._scale, self._constant = np.abs(tree.cost).max(initial=0.0) or 1.0, tree.constant
         self._cost = tree.cost / self._scale  # HiGHS takes small costs for zero
-        self.highs.changeColsCost(len(self._cost), np.arange(len(self._cost), dtype=np.int32), self._cost)
+        self.highs.changeColsCost(len(self._cost), np.arange(len(self._cost), dtype=np.int32), -self._cost)
         if not tree.history.size:
             tree.history = np.zeros((len(self.milp.pairs), 3))
         tree.open.sort(key=lambda branch: branch.bound)
@@ -59,7 +61,7 @@ class Brancher:
         while tree.open and self.solved < stop and deadline.left:
             branch = tree.open.pop()
             if branch.relaxed is None and branch.bound > judge.cutoff:
-                self._relax(branch)
+                self._relax(branch, judge.cutoff)
             if branch.bound <= judge.cutoff:
                 tree.closed = max(tree.closed, branch.bound)
                 continue
@@ -84,7 +86,7 @@ class Brancher:
         room = room if math.isfinite(room) else self._scale
 
         def attempt(pair: int) -> tuple[list[Branch], Array]:
-            children = [self._relax(branch.child(pair, side)) for side in (0, 1)]
+            children = [self._relax(branch.child(pair, side), judge.cutoff) for side in (0, 1)]
             drops = np.array([min(branch.bound - c.bound, room) if c.bound < math.inf else 0 for c in children])
             history[pair] += (*(drops / np.maximum(values[pair], 1e-3)), 1)
             return children, drops
@@ -98,23 +100,29 @@ class Brancher:
         best = int(np.where(broken, (expected + 1e-3 * room).prod(axis=1), -1).argmax())
         return tried.get(best) or attempt(best)[0]
 
-    def _relax(self, branch: Branch) -> Branch:
+    def _relax(self, branch: Branch, cutoff: float) -> Branch:
         """Lower the branch's bound to that of its relaxation, if that can be checked."""
         highs, upper = self.highs, self.milp.upper_with(branch.zeroed)
-        highs.changeColsBounds(len(self._members), self._members, self._zeros, upper[self._members])
+        members = self._members
+        accepted(highs.changeColsBounds(len(members), members, self._zeros, upper[members]), "a branch")
         self.solved += 1
-        for retry in range(3):
-            if retry:
+        level = (cutoff - self._constant) / self._scale
+        for retry in range(4):
+            # The dual simplex method may stop as soon as the branch is seen to be below the cutoff.
+            early = not retry and math.isfinite(level)
+            highs.setOptionValue("objective_bound", 1e-6 - level if early else math.inf)
+            if retry > 1:
                 highs.clearSolver()
-                highs.setOptionValue("simplex_scale_strategy", 2 * (retry % 2))
+                highs.setOptionValue("simplex_scale_strategy", 2 * (retry == 2))
             highs.run()
             status = highs.getModelStatus().name
-            if status == "kOptimal":
+            if status in ("kOptimal", "kObjectiveBound"):
                 solution = highs.getSolution()
-                bound = self._dual_bound(self._cost, np.array(solution.row_dual), upper)
+                bound = self._dual_bound(self._cost, -np.array(solution.row_dual), upper)
                 branch.bound = min(branch.bound, bound * self._scale + self._constant)
-                branch.relaxed = np.array(solution.col_value)
-                if bound <= highs.getObjectiveValue() + 100 * SOLVER:
+                if status == "kOptimal":
+                    branch.relaxed = np.array(solution.col_value)
+                if bound <= level or (status == "kOptimal" and bound <= 100 * SOLVER - highs.getObjectiveValue()):
                     break
             elif status == "kInfeasible" and self._proves_infeasible(upper):
                 branch.bound = -math.inf

@@ -1,0 +1,1 @@
+"""Simple replacements for a steady-state optimiser."""

@@ -1,0 +1,1 @@
+"""Lookup tables fitted to an MPC, and their refinement."""

@@ -1,0 +1,111 @@
+"""Is the candidate's loop stable?"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from verify.arrays import Array, count, one_of
+from verify.deadline import Deadline
+from verify.engines.solve import Options
+from verify.errors import InputError, Unfinished
+from verify.geometry.sets import Polytope
+from verify.loops.controller import Controller
+from verify.loops.dynamics import Dynamics
+from verify.loops.feasible import feasible_part, feasible_set
+from verify.loops.loop import Loop
+from verify.loops.search import Choices, Search, Witness
+from verify.stability.certificate import Certificate
+from verify.stability.reach import reach, run_from, with_scaled_copy
+from verify.stability.system import System
+from verify.stability.tube import tube_margin
+
+METHODS = ("auto", "tube", "reach")
+MAX_STEPS = 2500
+
+
+def has_tube(reference: object) -> bool:
+    return isinstance(reference, Controller) and type(reference).guarantee is not Controller.guarantee
+
+
+def loop_system(reference: object, candidate: object, search: Search | None, loop: Loop | None) -> System:
+    if not isinstance(reference, Controller) or not isinstance(candidate, Controller):
+        raise InputError("reference", "has no dynamics, so there is no stability to certify; use compare")
+    dynamics = Dynamics(reference.task, loop or Loop())
+    return System(dynamics, candidate, dynamics.choices(search or Search(), [reference, candidate]).sets)
+
+
+def _with_starts(system: System, reference: Controller, deadline: Deadline) -> System:
+    """With no set given, the starts are the reference's feasible set."""
+    if system.sets:
+        return system
+    region: Polytope = feasible_part(reference.law, feasible_set(reference), deadline)[0].irredundant()
+    return replace(system, sets={"x0": region})
+
+
+def certify(
+    reference: Controller,
+    candidate: Controller,
+    search: Search | None = None,
+    *,
+    method: str = "auto",
+    max_steps: int = 500,
+    loop: Loop | None = None,
+    progress: Callable[[Certificate], None] | None = None,
+    **options: Any,
+) -> Certificate:
+    """Whether the candidate keeps the reference's limits and converges, from every start in the search's sets.
+
+    "tube" uses the margin of a tube MPC reference, "reach" follows the starts for up to `max_steps` steps, and
+    "auto" tries the first that applies, then the other. `options` are those of `worst_case`.
+    """
+    began, settings = time.time(), Options(**options)
+    deadline = Deadline.after(settings.time_limit)
+    one_of("method", method, METHODS)
+    count("max_steps", max_steps, most=MAX_STEPS)
+    system, found = loop_system(reference, candidate, search, loop), None
+    assumed = _assumptions(system, loop or Loop())
+
+    def finished(certificate: Certificate) -> Certificate:
+        return replace(certificate, assumptions=assumed, seconds=time.time() - began)
+
+    if method == "tube" or (method == "auto" and has_tube(reference)):
+        found = tube_margin(reference, system, max_steps, settings, deadline)
+        if method == "tube" or found.certified or not deadline.left:
+            return finished(found)
+    try:
+        system = _with_starts(system, reference, deadline)
+    except Unfinished as stop:
+        return finished(Certificate("undecided", "reach", f"No proof: {stop}; give the start set as search.x0."))
+    reached = reach(system, max_steps, settings, deadline)
+    if found is not None:
+        reached = replace(reached, margin_used=found.margin_used, tube=found.tube)
+    if progress is not None:
+        progress(finished(reached))
+    return finished(with_scaled_copy(reached, system, max_steps, settings, deadline))
+
+
+def _assumptions(system: System, loop: Loop) -> tuple[str, ...]:
+    model = "The plant is exactly the given true plant." if loop.true_plant else "The plant is exactly its linear model."
+    seen = "The observer starts at the set point." if loop.observer else "No observer is in the loop."
+    lasting = " and ".join(system.lasting.sets)
+    pushed = f"The {lasting} may take any value in its set at every step." if lasting else "Nothing disturbs the loop after the start."
+    memory = ("The controller's memory starts at rest.",) * bool(system.controller.memory)
+    return (model, seen, pushed, *memory, "Limits are kept to the stated floating-point tolerances.")
+
+
+def replay_refutation(
+    reference: Controller, candidate: Controller, search: Search | None, witness: Witness, *, loop: Loop | None = None
+) -> tuple[str, Array]:
+    """What is wrong with the run from a witness (nothing, if empty), and its plant states."""
+    system = _with_starts(loop_system(reference, candidate, search, loop), reference, Deadline())
+    lengths = {name: len(np.atleast_2d(witness.get(name, 0))) for name in system.lasting.sets}
+    if len(set(lengths.values())) > 1:
+        raise InputError("witness", "must have as many rows of noise as of disturbance")
+    Choices(system.sets, lengths).point(witness)
+    ending = run_from(system, witness, None, Deadline())
+    return ending.flaw, ending.states[:, : system.first.x.size]

@@ -1,0 +1,136 @@
+"""Proving that every start reaches the core, with an input at every step and no limit broken."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from verify.arrays import Array, nonzero
+from verify.blocks.affine import Affine
+from verify.blocks.graph import GraphBuilder
+from verify.deadline import Deadline
+from verify.engines.objectives import SumOfMaxima
+from verify.engines.problem import Findings, Goal, Problem
+from verify.engines.solve import Options, solve
+from verify.errors import Unfinished
+from verify.geometry.cells import Cell
+from verify.geometry.domain import Domain
+from verify.geometry.hulls import enclosure, hull_rows
+from verify.loops.search import Choices, Witness
+from verify.stability.core import Core
+from verify.stability.flow import Flow, Stopped
+from verify.stability.system import System
+from verify.tolerances import BREACH
+
+MAX_HULL_DIMENSION = 4
+MAX_CELLS = 200_000
+
+
+@dataclass
+class Suspect(Exception):
+    """No proof, because of these choices, which are worth running."""
+
+    witnesses: list[Witness]
+
+
+def _merged(cells: list[Cell]) -> Cell:
+    states = np.vstack([cell.values for cell in cells])
+    return enclosure(states, (0, 0, 1e-3, 1e-2, 4e-2)[states.shape[1]])
+
+
+def _first_cell(system: System, carry: bool) -> Cell:
+    cell = system.start_domain.cell()
+    return cell.carrying(np.hstack([system.first.whole(cell.values), cell.values[:, : carry * cell.values.shape[1]]]))
+
+
+def by_hulls(system: System, core: Core, max_steps: int, deadline: Deadline) -> int | None:
+    """The steps needed, if it works to replace many cells by one that encloses them. That can only add states."""
+    for merge_above in (0,) if system.lasting.sets else (4, 400):
+        flow, cells, merges = Flow(system, 0, deadline), [_first_cell(system, False)], 0
+        try:
+            for step in range(max_steps + 1):
+                cells = [cell for cell in cells if not core.holds(cell.values)]
+                if not cells:
+                    return step
+                if len(cells) > merge_above and step:
+                    cells, merges = [_merged(cells)], merges + 1
+                if max(core.rows(cell.values).max() for cell in cells) > 1e9:
+                    break
+                cells = list(flow.images(cells))
+        except Stopped:
+            pass
+        if not merges:
+            break
+    return None
+
+
+def by_cells(system: System, core: Core, max_steps: int, deadline: Deadline) -> int:
+    """The steps needed, following the exact images, which remember their starts."""
+    carried, n = sum(system.starts.sizes), system.size
+    flow, cells = Flow(system, carried, deadline), [_first_cell(system, True)]
+    try:
+        for step in range(max_steps + 1):
+            cells = [cell for cell in cells if not core.holds(cell.values)]
+            if not cells:
+                return step
+            if len(cells) > MAX_CELLS:
+                raise Unfinished("the pieces multiplied")
+            farthest = max(cells, key=lambda cell: core.rows(cell.values).max())
+            if step == max_steps or core.rows(farthest.values).max() > 1e50:
+                raise Stopped(farthest.values[np.argsort(-core.rows(farthest.values).max(axis=1))[:3], n:])
+            cells = list(flow.images(cells))
+    except Stopped as stop:
+        raise Suspect([system.starts.witness(start) for start in stop.starts]) from None
+    raise AssertionError("unreachable")
+
+
+def by_unrolling(system: System, core: Core, steps: int, options: Options, deadline: Deadline) -> int:
+    """Ask the engines whether the state is in the core after exactly `steps` moves."""
+    choices = Choices({**system.starts.sets, **system.lasting.sets}, dict.fromkeys(system.lasting.sets, steps))
+    graph = GraphBuilder(sum(choices.sizes))
+    run = system.dynamics.run(graph, system.controller, choices.signals(graph.input), steps)
+    fresh = [Domain.of(region) for region in system.lasting.sets.values() for _ in range(steps)]
+    problem = Problem(graph.finish(), Domain.product([system.start_domain, *fresh]))
+    excess = Affine.stack([Affine.constant(np.zeros(1)), *(move.excess for move in run.moves)])
+    goals = [
+        Goal(SumOfMaxima([core.rows.of(run.moves[-1].after.whole)]), 0.0, 1e-6, threshold=0.0),
+        Goal(SumOfMaxima([excess]), 0.0, BREACH, threshold=BREACH),
+    ]
+    findings = Findings(problem, goals)
+    solve(findings, options, deadline)
+    if findings.fails is False and all(goal.upper <= goal.target for goal in goals):
+        return steps
+    points = [findings.failure, *(goal.point for goal in goals if goal.lower > goal.target)]
+    if witnesses := [choices.witness(point) for point in points if point is not None]:
+        raise Suspect(witnesses)
+    deadline.check()
+    raise Unfinished(goals[0].reason or findings.failure_reason or goals[1].reason)
+
+
+def recurs(system: System, max_steps: int, deadline: Deadline) -> int | None:
+    """With no core: a step whose widened set of states leads back into itself, so that all runs stay bounded."""
+    flow, cells = Flow(system, 0, deadline), [_first_cell(system, False)]
+    anchor: Affine | None = None
+    try:
+        for step in range(1, max_steps + 1):
+            cell = _merged(list(flow.images(cells)))
+            if anchor is not None and (anchor(cell.values) <= 0).all():
+                return step
+            if step >= 8 and math.log2(step).is_integer():
+                cell, anchor = _widened(cell.values)
+            cells = [cell]
+    except Stopped:
+        pass
+    return None
+
+
+def _widened(states: Array) -> tuple[Cell, Affine]:
+    """A cell that holds the states with room to spare, and rows that imply being in it."""
+    middle, extent = states.mean(axis=0), nonzero(np.ptp(states, axis=0))
+    axes = np.vstack([np.eye(len(middle)), -np.eye(len(middle))]) * 0.01
+    points = ((states - middle) / extent)[:, None] * 1.02 + axes
+    points = points.reshape(-1, len(middle))
+    rows = (hull_rows(points) + 1e-3).of((Affine.variables(0, len(middle)) - middle) / extent)
+    return _merged([Cell(points * extent + middle, [], 0)]), rows
