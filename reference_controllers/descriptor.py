@@ -24,7 +24,9 @@ class Descriptor:
         self.neighbours = [_neighbours(regions, index) for index in range(len(regions))]
         self._views, self._dimension = views, regions[0].vertices.shape[1]
         jumps = [
-            (laws[i] - laws[j]).of(views[i])(regions[i].centre) for i, near in enumerate(self.neighbours) for j in near
+            (laws[i] - laws[j]).of(views[i])(regions[i].centre)
+            for i, near in enumerate(self.neighbours)
+            for j in near
         ]
         self.w = _separating(np.array(jumps).reshape(-1, laws[0].size))
         self.functions = Affine.stack([self.w[None] @ law for law in laws])
@@ -45,14 +47,20 @@ class Descriptor:
             wrongness[region] = wrong.max(initial=0.0)
             if wrongness[region] == 0:
                 return region
-            unseen = [j for j, flipped in zip(self.neighbours[region], wrong > 0, strict=True) if flipped and np.isinf(wrongness[j])]
+            unseen = [
+                j
+                for j, flipped in zip(self.neighbours[region], wrong > 0, strict=True)
+                if flipped and np.isinf(wrongness[j])
+            ]
             region = unseen[0] if unseen else int(wrongness.argmax())
         return int(wrongness.argmin())
 
     def scores(self) -> list[Affine]:
         """For a lookup: each region's sign tests, as rows of unit length that are negative inside."""
         tests = ((self._differences(i) * -self.signs[i]).of(view) for i, view in enumerate(self._views))
-        return [as_score(rows / nonzero(np.linalg.norm(rows.matrix, axis=1)), self._dimension) for rows in tests]
+        return [
+            as_score(rows / nonzero(np.linalg.norm(rows.matrix, axis=1)), self._dimension) for rows in tests
+        ]
 
 
 def _neighbours(regions: Sequence[Region], index: int) -> list[int]:

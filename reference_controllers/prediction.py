@@ -83,7 +83,8 @@ class Model:
         m = len(self.u_size)
         old = np.block([[old_state, np.zeros((len(old_state), m))], [np.zeros((m, len(A))), np.eye(m)]])
         inputs, rates, states = (
-            replace(rows, excess=rows.excess.of(Affine.linear(old))) for rows in (self.inputs, self.rates, self.states)
+            replace(rows, excess=rows.excess.of(Affine.linear(old)))
+            for rows in (self.inputs, self.rates, self.states)
         )
         weights = old.T @ self.stage @ old, old.T @ self.rate_weight @ old
         return Model(A, B, *weights, inputs, rates, states, s_size, self.u_size)
@@ -138,7 +139,9 @@ class Prediction:
     bias: Affine | None = None
 
     @staticmethod
-    def of(qp: QPBuilder, model: Model, start: Affine, factors: tuple[int, ...], moves: Moves | None) -> Prediction:
+    def of(
+        qp: QPBuilder, model: Model, start: Affine, factors: tuple[int, ...], moves: Moves | None
+    ) -> Prediction:
         """With u = c - K s, everything is affine in the first state and the c, which the moves then tie."""
         n, m = model.B.shape
         around = moves is not None and moves.around_lqr
@@ -146,7 +149,11 @@ class Prediction:
         for factor in set(factors):
             A, B = model.held(factor)
             long_step = model if factor == 1 else replace(model, A=A, B=B)
-            steps[factor] = A, B, long_step.regulator[0] if around else long_step.stabiliser(sum(factors) // factor)
+            steps[factor] = (
+                A,
+                B,
+                long_step.regulator[0] if around else long_step.stabiliser(sum(factors) // factor),
+            )
         for k, factor in enumerate(factors):
             A, B, K = steps[factor]
             inputs.append(Affine.variables(n + k * m, m) - K @ states[-1])
@@ -165,7 +172,9 @@ class Prediction:
             qp.cost(Affine.stack([state, u]), factor * self.model.stage + self.model.rate_weight)
         qp.cost(self.states[-1], terminal)
 
-    def add_limits(self, qp: QPBuilder, soft: tuple[float, float] | None, *, from_start: bool = False) -> None:
+    def add_limits(
+        self, qp: QPBuilder, soft: tuple[float, float] | None, *, from_start: bool = False
+    ) -> None:
         """At step 0 only the output limits that the input acts on are imposed, unless `from_start`."""
         model = self.model
         for state, u, since in zip(self.states, self.inputs, (1, *self.factors), strict=False):

@@ -70,7 +70,10 @@ class SteadyState(Policy):
 
         qp = QPBuilder(k)
         best = qp.variables(m)
-        qp.cost(best + np.linalg.solve(self.Juu, self.Jud) @ qp.parameters + np.linalg.solve(self.Juu, self.Ju), self.Juu)
+        qp.cost(
+            best + np.linalg.solve(self.Juu, self.Jud) @ qp.parameters + np.linalg.solve(self.Juu, self.Ju),
+            self.Juu,
+        )
         qp.limit(excess.of(Affine.stack([best, qp.parameters])), sizes)
         self.qp = qp.finish(best)
         graph = GraphBuilder(k + len(measured))
@@ -87,26 +90,38 @@ class SteadyState(Policy):
         if Gy is not None or Gyd is not None:
             raise InputError("Gy", "comes from the plant; give one or the other")
         if (plant.inputs, plant.disturbances) != (m, k):
-            raise InputError("Jud", f"must be {plant.inputs} by {plant.disturbances}, for the plant's inputs and disturbances")
+            raise InputError(
+                "Jud",
+                f"must be {plant.inputs} by {plant.disturbances}, for the plant's inputs and disturbances",
+            )
         return plant.C @ plant.settled(plant.B) + plant.D, plant.C @ plant.settled(plant.Bd)
 
     def _sizes(self, excess: Affine) -> Array:
         """A row's distance from zero; for a row through zero, its change over a move as costly as reaching another."""
         m = len(self.Juu)
         rows = excess.padded(m + self.Jud.shape[1])[:, :m]
-        reach, distance = np.sqrt((rows * np.linalg.solve(self.Juu, rows.T).T).sum(axis=1)), np.abs(excess.offset)
+        reach, distance = (
+            np.sqrt((rows * np.linalg.solve(self.Juu, rows.T).T).sum(axis=1)),
+            np.abs(excess.offset),
+        )
         usable = (reach > 0) & (distance > 0)
         level = (distance[usable] / reach[usable]).min() if usable.any() else 1.0
         return nonzero(np.where(distance > 0, distance, level * reach))
 
 
-def _constraints(Mu: ArrayLike | None, M: ArrayLike | None, Md: ArrayLike | None, m: int, k: int) -> tuple[Array, Array, Array]:
+def _constraints(
+    Mu: ArrayLike | None, M: ArrayLike | None, Md: ArrayLike | None, m: int, k: int
+) -> tuple[Array, Array, Array]:
     if Mu is None and M is None and Md is None:
         return np.zeros((0, m)), np.zeros(0), np.zeros((0, k))
     if Mu is None or M is None:
         raise InputError("Mu" if Mu is None else "M", "is missing: the constraints are Mu u <= M + Md d")
     rows = matrix("Mu", Mu, columns=m)
-    return rows, vector("M", M, len(rows)), np.zeros((len(rows), k)) if Md is None else matrix("Md", Md, len(rows), k)
+    return (
+        rows,
+        vector("M", M, len(rows)),
+        np.zeros((len(rows), k)) if Md is None else matrix("Md", Md, len(rows), k),
+    )
 
 
 def require_steady(reference: object) -> SteadyState:

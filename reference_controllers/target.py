@@ -80,7 +80,10 @@ class TargetMPC(MPC):
         n, p = plant.states, plant.outputs
         A, C = np.block([[plant.A, on_state], [np.zeros((p, n)), np.eye(p)]]), np.hstack([plant.C, on_output])
         if unstabilisable_mode(A.T, C.T) is not None:
-            raise InputError("offset_model", f"an {self.offset_model} disturbance cannot be told from the state; try the other")
+            raise InputError(
+                "offset_model",
+                f"an {self.offset_model} disturbance cannot be told from the state; try the other",
+            )
         W = np.zeros((n + p, n + p))
         W[:n, :n] = plant.Bd @ weight("process_noise", self.process_noise, plant.disturbances) @ plant.Bd.T
         W[n:, n:] = weight("offset_noise", self.offset_noise, p, definite=True)
@@ -108,24 +111,36 @@ class TargetMPC(MPC):
         d, r = split(qp.parameters, [p, p])
         steady = forced @ d + free @ qp.variables(m)
         y, Q = self._output(steady, d), weight("Q_target", self.Q_target, p)
-        value = vector("u_price", self.u_price, m) @ steady[n:].matrix - vector("y_price", self.y_price, p) @ y.matrix
+        value = (
+            vector("u_price", self.u_price, m) @ steady[n:].matrix
+            - vector("y_price", self.y_price, p) @ y.matrix
+        )
         gain = y.matrix[:, 2 * p :]
         scale = np.abs(value[2 * p :]).sum() + np.trace(gain.T @ Q @ gain)
         if not scale:
-            raise InputError("Q_target", "or a price is needed: the target calculation has nothing to optimise")
+            raise InputError(
+                "Q_target", "or a price is needed: the target calculation has nothing to optimise"
+            )
         qp.price(Affine.linear(value[None]), np.ones(1))
         qp.cost(y - r, Q)
         if not is_definite(gain.T @ Q @ gain):
             qp.cost(steady[n:] / limits.u_size, TIE_BREAK * scale * np.eye(m))
-            if np.linalg.matrix_rank(free[n:] / limits.u_size[:, None], 1e-9) < m:  # an integrator rests anywhere
+            if (
+                np.linalg.matrix_rank(free[n:] / limits.u_size[:, None], 1e-9) < m
+            ):  # an integrator rests anywhere
                 qp.cost(steady[:n] / limits.x_size, TIE_BREAK * scale * np.eye(n))
         qp.limit(limits.u.H @ (steady[n:] + task.u_setpoint) - limits.u.h, limits.u.size)
         for limit, signal in ((limits.x, steady[:n] + task.x_setpoint), (limits.y, y + task.centre(("y",)))):
             if len(limit):
                 given = self.target_soft_price
-                price = 100 * scale / limit.size.min() if given is None else positive("target_soft_price", given)
+                price = (
+                    100 * scale / limit.size.min() if given is None else positive("target_soft_price", given)
+                )
                 qp.soft_limit(limit.H @ signal - limit.h, limit.size, 0.0, price)
-        return qp.finish(steady, total=self.offset_model == "output" and not (limits.u.h < limits.u.H @ task.u_setpoint).any())
+        return qp.finish(
+            steady,
+            total=self.offset_model == "output" and not (limits.u.h < limits.u.H @ task.u_setpoint).any(),
+        )
 
     def _target(self, graph: GraphBuilder, d: Affine, r: Affine) -> Affine:
         if self.targets == "recomputed":
@@ -136,7 +151,11 @@ class TargetMPC(MPC):
         forced, free = self._steady
         gain = np.hstack([self.plant.C, self.plant.D]) @ free
         size = nonzero(np.abs(gain).max(axis=1))
-        return nominal + forced @ d - free @ np.linalg.pinv(gain / size[:, None]) @ (self._output(forced @ d, d) / size)
+        return (
+            nominal
+            + forced @ d
+            - free @ np.linalg.pinv(gain / size[:, None]) @ (self._output(forced @ d, d) / size)
+        )
 
     @cached_property
     def qp(self) -> QP:
@@ -145,7 +164,9 @@ class TargetMPC(MPC):
         sizes = [left.shape[1], left.shape[1], self.plant.inputs, self.plant.outputs]
         qp = QPBuilder(sum(sizes))
         state, target, u, bias = split(qp.parameters, sizes)
-        prediction = Prediction.of(qp, self.model, left @ (state - target), self.factors, self._shortcuts.moves)
+        prediction = Prediction.of(
+            qp, self.model, left @ (state - target), self.factors, self._shortcuts.moves
+        )
         prediction.add_cost(qp, self.terminal_weight)
         limit_to(qp, self.terminal_region, prediction.states[-1], self.model.s_size)
         on_rows = np.vstack([np.zeros((len(limits.x), bias.size)), limits.y.H]) @ bias
@@ -158,7 +179,9 @@ class TargetMPC(MPC):
         plant, (A, C, L) = self.plant, self._filter
         n, m, p = plant.states, plant.inputs, plant.outputs
         graph = GraphBuilder(2 * p + m + self.memory)
-        y, u_prev, r, prior = split(graph.input - np.pad(self.task.centre(self.reads), (0, self.memory)), [p, m, p, n + p])
+        y, u_prev, r, prior = split(
+            graph.input - np.pad(self.task.centre(self.reads), (0, self.memory)), [p, m, p, n + p]
+        )
         correction = L @ (y - C @ prior - plant.D @ u_prev)
         # The disturbance is constant, so its prediction is also its present estimate.
         x, d = prior[:n], prior[n:] + correction[n:]
@@ -166,10 +189,14 @@ class TargetMPC(MPC):
         size = self.projection[0].shape[1]
         known = [Affine.stack([x, u_prev])[:size], steady[:size], steady[n:], self._offset[1] @ d]
         u = graph.apply(self.qp, Affine.stack(known))
-        return graph.finish(u + self.task.u_setpoint, A @ prior + np.pad(plant.B, ((0, p), (0, 0))) @ u + correction)
+        return graph.finish(
+            u + self.task.u_setpoint, A @ prior + np.pad(plant.B, ((0, p), (0, 0))) @ u + correction
+        )
 
     @cached_property
     def cost(self) -> Cost:  # type: ignore[override]
         rows, free = self._target_program.A.shape
         solving = free**3 if self.targets == "recomputed" else 0
-        return self._qp_cost() + Cost(solving, solving, self._filter[2].size + (rows + free) * free * bool(solving))
+        return self._qp_cost() + Cost(
+            solving, solving, self._filter[2].size + (rows + free) * free * bool(solving)
+        )

@@ -33,9 +33,11 @@ class SolverError(RuntimeError):
 
 
 @contextmanager
-def within(section: str) -> Iterator[None]:
-    """Put `section` before the key of any InputError raised inside."""
+def within(section: str, unless: tuple[str, ...] = ()) -> Iterator[None]:
+    """Put `section` before the key of any InputError raised inside, unless that key starts with another section."""
     try:
         yield
     except InputError as error:
+        if error.key.replace(".", " ").partition(" ")[0] in unless:
+            raise
         raise InputError(f"{section}.{error.key}" if error.key else section, error.cause) from None

@@ -26,7 +26,9 @@ class Switching(Policy):
     optimum for the disturbance that this difference suggests. So the sign tests have one consistent outcome.
     """
 
-    def __init__(self, reference: SteadyState, domain: Polytope, matching: bool, noise_size: ArrayLike | None) -> None:
+    def __init__(
+        self, reference: SteadyState, domain: Polytope, matching: bool, noise_size: ArrayLike | None
+    ) -> None:
         self.economics = economics = reference.economics
         Gy, Gyd, k = economics.Gy, economics.Gyd, economics.disturbances
         domain = checked_set("domain", domain, k, bounded=True)
@@ -36,7 +38,9 @@ class Switching(Policy):
             raise InputError("domain", "the reference is infeasible on the whole of it")
         regions.sort(key=lambda region: region.rows(-frame.offset / np.diag(frame.matrix)).max(initial=-1.0))
         radius = np.diag(frame.matrix)
-        estimate = _estimator(Gyd * radius, None if noise_size is None else vector("noise_size", noise_size, len(Gy)))
+        estimate = _estimator(
+            Gyd * radius, None if noise_size is None else vector("noise_size", noise_size, len(Gy))
+        )
         suggested = Affine(estimate, -frame.offset / radius)
 
         self.invariants, views = [], []
@@ -44,12 +48,22 @@ class Switching(Policy):
             law = region.law.of(suggested)
             loop = np.eye(economics.inputs) + law.matrix @ Gy
             if np.abs(np.linalg.eigvals(loop)).min() < 1e-9:
-                raise InputError("Gy", "H Gy is singular in one region: the measurements alone do not fix the inputs")
+                raise InputError(
+                    "Gy", "H Gy is singular in one region: the measurements alone do not fix the inputs"
+                )
             self.invariants.append(np.linalg.inv(loop) @ law)
             views.append(Gy @ region.law + Gyd @ frame)
         self.descriptor = Descriptor(regions, self.invariants, views)
         self.active = [
-            [name for name, value in zip(economics.names, economics.excess(np.append(r.law(r.centre), frame(r.centre))) / economics.sizes, strict=True) if value > -1e-9]
+            [
+                name
+                for name, value in zip(
+                    economics.names,
+                    economics.excess(np.append(r.law(r.centre), frame(r.centre))) / economics.sizes,
+                    strict=True,
+                )
+                if value > -1e-9
+            ]
             for r in regions
         ]
 
@@ -59,7 +73,9 @@ class Switching(Policy):
         lookup = Lookup(self.descriptor.scores(), [region.law for region in regions])
         self.law = graph.finish(graph.apply(lookup, suggested.of((Gyd @ d + noise) * read.astype(float))))
         row = len(Gy) + 1
-        self.cost = Cost.direct((len(regions) + economics.inputs) * row, len(regions) * (economics.inputs + 1) * row)
+        self.cost = Cost.direct(
+            (len(regions) + economics.inputs) * row, len(regions) * (economics.inputs + 1) * row
+        )
 
     def details(self) -> dict[str, object]:
         descriptor = self.descriptor
@@ -90,7 +106,11 @@ def _estimator(effect: Array, noise: Array | None) -> Array:
 
 
 def switching(
-    reference: SteadyState, domain: Polytope, *, constraint_matching: bool = True, noise_size: ArrayLike | None = None
+    reference: SteadyState,
+    domain: Polytope,
+    *,
+    constraint_matching: bool = True,
+    noise_size: ArrayLike | None = None,
 ) -> Policy:
     """One H for each active set met on `domain`, the set of disturbances, chosen by the descriptor function.
 

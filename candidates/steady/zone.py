@@ -30,7 +30,9 @@ class ZoneMPC(Controller):
 
     reads = ("x", "u_prev", "y")
 
-    def __init__(self, task: Task, H: Array, Q: Array, R_rate: Array, horizon: int, moves: int, price: float) -> None:
+    def __init__(
+        self, task: Task, H: Array, Q: Array, R_rate: Array, horizon: int, moves: int, price: float
+    ) -> None:
         self.task, self.H, plant = task, H, task.plant
         n, m, p = plant.states, plant.inputs, plant.outputs
         model = Model.of(task, np.zeros((n + m, n + m)), R_rate, rates=True)
@@ -51,11 +53,18 @@ class ZoneMPC(Controller):
         self.memory, self.start = n, Affine.linear(np.eye(n, n + m + p))
         graph = GraphBuilder(2 * n + m + p)
         x, u_prev, y, expected = graph.inputs([n, m, p, n])
-        known = [x - task.x_setpoint, u_prev - task.u_setpoint, x - expected, y - plant.C @ x - plant.D @ u_prev]
+        known = [
+            x - task.x_setpoint,
+            u_prev - task.u_setpoint,
+            x - expected,
+            y - plant.C @ x - plant.D @ u_prev,
+        ]
         u = graph.apply(block, Affine.stack(known)) + task.u_setpoint
         self.law = graph.finish(u, plant.A @ x + plant.B @ u)
         free = block.A.shape[1]
-        self.cost = Cost(free**3, horizon * (n + 2 * m) ** 3, (free + len(block.A)) * (free + block.parameters))
+        self.cost = Cost(
+            free**3, horizon * (n + 2 * m) ** 3, (free + len(block.A)) * (free + block.parameters)
+        )
 
     def details(self) -> dict[str, object]:
         return {"H": self.H.tolist()}
@@ -89,7 +98,11 @@ def zone_mpc(
     if method is not None and (H is not None or controlled is not None):
         raise InputError("method", "give only one of H, controlled and method")
     nominal = Nominal(reference)
-    targets = selection(reference, H, controlled) if method is None else designed(reference, method, disturbance_size, noise_size)
+    targets = (
+        selection(reference, H, controlled)
+        if method is None
+        else designed(reference, method, disturbance_size, noise_size)
+    )
     if len(targets) == nominal.Gy.shape[1]:
         checked_gain(targets, nominal.Gy)
     n, m, u = plant.states, plant.inputs, nominal.law.offset

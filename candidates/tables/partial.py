@@ -31,7 +31,9 @@ class PartialEnumeration(Table):
     kind = "partial_enumeration"
     clips = True
 
-    def __init__(self, reference: MPC, domain: Polytope | None, largest: int | None, most_visited: int | None) -> None:
+    def __init__(
+        self, reference: MPC, domain: Polytope | None, largest: int | None, most_visited: int | None
+    ) -> None:
         super().__init__(reference, domain)
         self.largest, self.most_visited = largest, most_visited
         limits = self.task.limits
@@ -61,7 +63,9 @@ class PartialEnumeration(Table):
         for _ in range(RUNS):
             point = domain.point(rng.uniform(-1, 1, domain.dimension))
             for _ in range(RUN_STEPS):
-                if np.abs(point / self._size).max() > 1e8 or not isinstance(piece := self._piece(point), Piece):
+                if np.abs(point / self._size).max() > 1e8 or not isinstance(
+                    piece := self._piece(point), Piece
+                ):
                     break
                 visits[piece.key] += 1
                 where.setdefault(piece.key, point)
@@ -97,7 +101,9 @@ class PartialEnumeration(Table):
         scores, laws, planes = [], [], np.zeros((0, frame.size + 1))
         for key, piece in self._regions().items():
             if key not in self._rows:
-                self._rows[key] = Polytope.where(real_rows(piece, self._size), frame.size).irredundant(self._size).excess
+                self._rows[key] = (
+                    Polytope.where(real_rows(piece, self._size), frame.size).irredundant(self._size).excess
+                )
             rows = self._rows[key].of(back)
             own = np.column_stack((rows / np.linalg.norm(rows.matrix, axis=1)).data())
             # Regions that share a plane tie on an open set, so the plane must be the same to the last bit.
@@ -108,7 +114,11 @@ class PartialEnumeration(Table):
             scores.append(as_score(Affine(own[:, :-1], own[:, -1]), frame.size))
             laws.append(piece.law.of(back) + self.task.u_setpoint)
         law_size = (frame.size + 1) * self.task.plant.inputs
-        return frame, Lookup(scores, laws), Cost.direct(planes.size + law_size, planes.size + len(laws) * law_size)
+        return (
+            frame,
+            Lookup(scores, laws),
+            Cost.direct(planes.size + law_size, planes.size + len(laws) * law_size),
+        )
 
     @property
     def size(self) -> int:

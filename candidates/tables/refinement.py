@@ -18,9 +18,9 @@ from verify.deadline import Deadline
 from verify.engines.objectives import SumOfMaxima
 from verify.engines.problem import Findings, Goal
 from verify.engines.regions import cells_of
-from verify.geometry.domain import Domain
 from verify.engines.solve import REGION_DIMENSIONS, Options, solve
 from verify.errors import InputError, Unfinished
+from verify.geometry.domain import Domain
 from verify.geometry.sets import Polytope
 from verify.loops.comparison import one_move
 from verify.questions.worst_case import finite
@@ -30,7 +30,12 @@ MANY_REGIONS = 150
 
 
 def refine(
-    table: Table, gap: float | None = None, max_size: int = 200, *, disturbance: Polytope | None = None, **options: Any
+    table: Table,
+    gap: float | None = None,
+    max_size: int = 200,
+    *,
+    disturbance: Polytope | None = None,
+    **options: Any,
 ) -> Table:
     """Add the worst point of the table's domain until the input gap is proved to be below `gap`.
 
@@ -106,4 +111,6 @@ class _Probes:
         values = np.vstack([lookup.values(frame(part)) for part in np.array_split(self.points, 10)])
         if table.clips and (ends := table.task.limits.u.box()):
             values = np.clip(values, *ends)
-        return np.asarray(self.points[measure(Affine.variables(0, lookup.size))(values - self.inputs).argmax()])
+        return np.asarray(
+            self.points[measure(Affine.variables(0, lookup.size))(values - self.inputs).argmax()]
+        )

@@ -123,7 +123,10 @@ class QP:
         piece_rows, sizes = Affine(rows[:, :-1], rows[:, -1]), Affine(terms[:, :-1], terms[:, -1])
         if not self.walls.size:
             return Piece(active.tobytes(), law_map, piece_rows, sizes, PIECE)
-        piece_rows, sizes = Affine.stack([piece_rows, self.walls]), Affine.stack([sizes, abs(self.walls) + 1.0])
+        piece_rows, sizes = (
+            Affine.stack([piece_rows, self.walls]),
+            Affine.stack([sizes, abs(self.walls) + 1.0]),
+        )
         leeway = np.repeat([PIECE, FEASIBILITY], [len(rows), self.walls.size])
         return Piece(active.tobytes(), law_map, piece_rows, sizes, leeway)
 

@@ -54,7 +54,7 @@ class QPBuilder:
         Rows that cannot be broken together, such as the two ends of a range, share one slack.
         """
         owner = _exclusive_groups(excess)
-        groups, member = np.unique(owner, return_inverse=True)
+        groups, member = np.unique(np.array(owner, dtype=np.intp), return_inverse=True)
         slack = self.variables(len(groups)) * size[groups]
         curvature = np.full(len(groups), weight) if weight else PRICE_CURVATURE * price / (2 * size[groups])
         self.residuals.append((slack + price / (2 * curvature)) * np.sqrt(curvature))

@@ -43,7 +43,9 @@ def traverse(
             stack.append((cell.carrying(np.hstack((cell.values, node.block(argument)))), index + 1))
             continue
         width = cell.values.shape[1]
-        parts, lost = covers[index].cut(cell.carrying(np.concatenate((argument, cell.values), axis=1)), argument)
+        parts, lost = covers[index].cut(
+            cell.carrying(np.concatenate((argument, cell.values), axis=1)), argument
+        )
         for outside, depth in lost:
             yield Lost(outside.carrying(outside.values[:, -width:]), index, depth)
         for part, piece in parts:
@@ -95,7 +97,9 @@ class Cover:
                 break
             # Sets are closed: a cell that only touches the domain keeps the face that does.
             least = depth[:, wall].min()
-            level = min(max(least, 0.0) + FEASIBILITY / 1e4, FEASIBILITY / 2) if least > -FEASIBILITY / 1e4 else 0
+            level = (
+                min(max(least, 0.0) + FEASIBILITY / 1e4, FEASIBILITY / 2) if least > -FEASIBILITY / 1e4 else 0
+            )
             inside, outside = cell.split(depth[:, wall] - level)
             if outside is not None:
                 lost.append((outside, self.walls(outside.values)[:, wall]))

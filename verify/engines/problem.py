@@ -119,7 +119,10 @@ class Findings:
             if (value := float(goal.objective(signals))) > goal.lower:
                 goal.lower, goal.point = value, point
                 if goal.contradicts(goal.upper):
-                    goal.upper, goal.reason = math.inf, "a replayed run was above the bound, which is withdrawn"
+                    goal.upper, goal.reason = (
+                        math.inf,
+                        "a replayed run was above the bound, which is withdrawn",
+                    )
                 goal.upper = max(goal.upper, value)
                 self.on_change()
         return signals

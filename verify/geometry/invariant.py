@@ -22,7 +22,13 @@ TUBE_EXCESS = 0.01
 
 
 def maximal_invariant_set(
-    A: Array, allowed: Polytope, size: Array, W: Support | None = None, deadline: Deadline | None = None, *, bounded: bool = False
+    A: Array,
+    allowed: Polytope,
+    size: Array,
+    W: Support | None = None,
+    deadline: Deadline | None = None,
+    *,
+    bounded: bool = False,
 ) -> Polytope:
     """All x from which the state stays in `allowed`: H A^k x <= h - sum over j < k of max H A^j w, for all k.
 
@@ -78,7 +84,9 @@ def tube_around(A: Array, W: Support, directions: Array, size: Array) -> Polytop
     least = least_invariant_support(A, W, directions)
     # The floor gives Z an interior in directions that W never reaches.
     reach = np.maximum(least * (1 + TUBE_EXCESS), 1e-3 * (least.max() or 1e-6))
-    tube = maximal_invariant_set(A, Polytope(directions / reach[:, None], np.ones(len(reach))), size * reach.max(), W, bounded=True)
+    tube = maximal_invariant_set(
+        A, Polytope(directions / reach[:, None], np.ones(len(reach))), size * reach.max(), W, bounded=True
+    )
     if not is_invariant(A, tube, W):
         raise NumericalTrouble("the tube failed its check for invariance")
     return tube

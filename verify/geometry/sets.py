@@ -154,3 +154,11 @@ def checked_set(key: str, value: object, dimension: int, *, bounded: bool = Fals
 
 def intersection(*sets: Polytope) -> Polytope:
     return Polytope(np.vstack([each.H for each in sets]), np.concatenate([each.h for each in sets]))
+
+
+def product(first: Polytope, second: Polytope) -> Polytope:
+    """The points (a, b) with a in `first` and b in `second`."""
+    H = np.vstack(
+        [np.pad(first.H, ((0, 0), (0, second.dimension))), np.pad(second.H, ((0, 0), (first.dimension, 0)))]
+    )
+    return Polytope(H, np.concatenate([first.h, second.h]))

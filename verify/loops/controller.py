@@ -88,4 +88,4 @@ class Controller:
 
     def guarantee(self) -> Tube:
         """The disturbances that it is proved to withstand. Only a robust MPC has any."""
-        raise InputError("method", "'tube' needs a tube MPC as the reference; use 'reach' with a nominal one")
+        raise InputError("reference", "is not a tube MPC, so it has no margin")

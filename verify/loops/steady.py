@@ -51,10 +51,12 @@ class Policy:
         return {}
 
 
-def compare_steady(reference: Policy, candidate: Controller | Policy, search: Search, loop: Loop) -> Comparison:
+def compare_steady(
+    reference: Policy, candidate: Controller | Policy, search: Search, loop: Loop
+) -> Comparison:
     """A dynamic candidate starts at rest, meets the constant disturbance, and is judged by its last input."""
     economics = reference.economics
-    choices = _choices(economics, search, loop)
+    choices = steady_choices(economics, search, loop)
     graph = GraphBuilder(sum(choices.sizes))
     chosen = choices.signals(graph.input)
     d, noise = chosen["disturbance"], chosen.get("noise", Affine.constant(np.zeros(len(economics.Gy))))
@@ -83,18 +85,25 @@ def compare_steady(reference: Policy, candidate: Controller | Policy, search: Se
             values = u(np.nan_to_num(signals))
             return {"u": values[None], "y": (economics.Gy @ values + economics.Gyd @ d(signals))[None]}
 
-        return {"reference": settled(ours), "candidate": run.traces(signals, reached) if run else settled(theirs)}
+        return {
+            "reference": settled(ours),
+            "candidate": run.traces(signals, reached) if run else settled(theirs),
+        }
 
     excess = economics.excess.of(Affine.stack([theirs, d])) / economics.sizes
     arguments = argument, run.moves[-1].argument if run else argument
-    return Comparison(problem, choices, gap, spread, excess, economics.names, economics.sizes, traces, arguments)
+    return Comparison(
+        problem, choices, gap, spread, excess, economics.names, economics.sizes, traces, arguments
+    )
 
 
-def _choices(economics: Economics, search: Search, loop: Loop) -> Choices:
+def steady_choices(economics: Economics, search: Search, loop: Loop) -> Choices:
     if search.metric not in ("cost", "input"):
         raise InputError("search.metric", "must be 'cost' or 'input' for a steady-state reference")
     if loop.disturbance_model or loop.true_plant:
-        raise InputError("reference", "is a steady-state problem, which takes no true plant or disturbance model")
+        raise InputError(
+            "reference", "is a steady-state problem, which takes no true plant or disturbance model"
+        )
     if search.disturbance is None:
         raise InputError("search.disturbance", "is needed for a steady-state reference")
     sizes, sets = {"disturbance": economics.disturbances, "noise": len(economics.Gy)}, {}

@@ -123,7 +123,9 @@ class Encoder:
             bounds, widths = np.concatenate([-least, most]), np.tile(most - least, 2)
             for row in range(both.size):
                 tree = Tree(*self.model.objective(both[[row]]), [Branch.whole(brancher.milp)])
-                brancher.explore(tree, _Roughly(0.01 * widths[row]), self.effort.deadline, PROGRAMS_FOR_A_RANGE)
+                brancher.explore(
+                    tree, _Roughly(0.01 * widths[row]), self.effort.deadline, PROGRAMS_FOR_A_RANGE
+                )
                 if math.isfinite(tree.bound):
                     bounds[row] = min(bounds[row], tree.bound + SOLVER * np.abs(tree.cost).sum())
             self.effort.deadline.check()
@@ -157,7 +159,9 @@ class Encoder:
             piece = node.block.piece(argument(s))
             if isinstance(piece, Wall):
                 return None
-            law.matrix[node.start : node.end], law.offset[node.start : node.end] = piece.law.of(argument).data()
+            law.matrix[node.start : node.end], law.offset[node.start : node.end] = piece.law.of(
+                argument
+            ).data()
         return graph.nodes[self.node].wiring.of(law[graph.nodes[self.node].columns])
 
 
@@ -168,7 +172,9 @@ def encode(problem: Problem, valued: Collection[int], defined: Collection[int], 
     """
     graph = problem.graph
     limited = [index for index in defined if not graph.nodes[index].block.total]
-    needed = graph.ancestors({*valued, *(s for index in limited for s in graph.sources(graph.nodes[index].columns))})
+    needed = graph.ancestors(
+        {*valued, *(s for index in limited for s in graph.sources(graph.nodes[index].columns))}
+    )
     groups: list[set[int]] = []
     for index in sorted(needed):
         linked = [group for group in groups if group & graph.sources(graph.nodes[index].columns)]

@@ -32,7 +32,9 @@ def encode_optimum(qp: QP, encoder: Encoder, z: Affine) -> Affine:
     y = add_conditions(model, qp.A, room, bounds).y
     # With the output a variable of its own, later steps' rows stay short.
     value = qp.free.of(z) + qp.gain @ y
-    typical = np.abs(qp.gain).max(axis=1) * bounds.size + np.abs(qp.free.of(z).matrix).max(axis=1, initial=0.0) / 10
+    typical = (
+        np.abs(qp.gain).max(axis=1) * bounds.size + np.abs(qp.free.of(z).matrix).max(axis=1, initial=0.0) / 10
+    )
     return model.named(value, *model.interval(value), typical)
 
 

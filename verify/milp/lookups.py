@@ -59,7 +59,13 @@ def encode_lookup(table: Lookup, encoder: Encoder, z: Affine) -> Affine:
 
 
 def _least_score(
-    table: Lookup, encoder: Encoder, entries: Indices, rows: Affine, w: Affine, chosen: Affine, scores: list[Affine]
+    table: Lookup,
+    encoder: Encoder,
+    entries: Indices,
+    rows: Affine,
+    w: Affine,
+    chosen: Affine,
+    scores: list[Affine],
 ) -> None:
     """The chosen entry's score is at most every score, and below by the margin those of earlier entries."""
     model, count = encoder.model, len(entries)
@@ -103,7 +109,9 @@ def _nearby_order(entries: Indices, rows: Affine, table: Lookup) -> Indices:
     def ordered(members: Indices) -> Indices:
         if len(members) < 3:
             return members
-        members = members[np.argsort(places[members, np.ptp(places[members], axis=0).argmax()], kind="stable")]
+        members = members[
+            np.argsort(places[members, np.ptp(places[members], axis=0).argmax()], kind="stable")
+        ]
         return np.concatenate([ordered(members[: len(members) // 2]), ordered(members[len(members) // 2 :])])
 
     places = np.array([place(entry) for entry in entries])

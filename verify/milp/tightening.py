@@ -65,7 +65,9 @@ def tightened(qp: QP, encoder: Encoder, room: Affine, known: Bounds) -> Bounds:
             return guess.with_(feasible=True)
         # The bounds proved so far leaned on this one, so all are proved again.
         before, start = seen.top[row], row
-        if isinstance(verdict, np.ndarray) and not seen.follow(row, verdict[: encoder.problem.domain.dimension]):
+        if isinstance(verdict, np.ndarray) and not seen.follow(
+            row, verdict[: encoder.problem.domain.dimension]
+        ):
             return known
         if verdict is None or seen.top[row] <= before:
             seen.misses[row] += 1
@@ -94,7 +96,10 @@ class _Seen:
 
     @property
     def floor(self) -> float:
-        return max(0.02 * float(np.median(self.top[self.top > 0])) if (self.top > 0).any() else 0, 0.02 * self.known.size)
+        return max(
+            0.02 * float(np.median(self.top[self.top > 0])) if (self.top > 0).any() else 0,
+            0.02 * self.known.size,
+        )
 
     def guess(self, conceded: Mask) -> Bounds:
         known = self.known
@@ -161,7 +166,12 @@ class _FirstAbove:
 
 
 def exceeds(
-    brancher: Brancher, model: Model, measure: Affine, level: float, deadline: Deadline, budget: float = math.inf
+    brancher: Brancher,
+    model: Model,
+    measure: Affine,
+    level: float,
+    deadline: Deadline,
+    budget: float = math.inf,
 ) -> Array | bool | None:
     """A solution with `measure` above `level`; False if there is proved to be none; None if undecided."""
     tree, judge = Tree(*model.objective(measure), [Branch.whole(brancher.milp)]), _FirstAbove(level)

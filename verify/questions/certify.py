@@ -32,6 +32,13 @@ def has_tube(reference: object) -> bool:
     return isinstance(reference, Controller) and type(reference).guarantee is not Controller.guarantee
 
 
+def check_settings(reference: object, method: str = "auto", max_steps: int = 1) -> None:
+    one_of("method", method, METHODS)
+    count("max_steps", max_steps, most=MAX_STEPS)
+    if method == "tube" and not has_tube(reference):
+        raise InputError("method", "'tube' needs a tube MPC as the reference; use 'reach' with a nominal one")
+
+
 def loop_system(reference: object, candidate: object, search: Search | None, loop: Loop | None) -> System:
     if not isinstance(reference, Controller) or not isinstance(candidate, Controller):
         raise InputError("reference", "has no dynamics, so there is no stability to certify; use compare")
@@ -65,8 +72,7 @@ def certify(
     """
     began, settings = time.time(), Options(**options)
     deadline = Deadline.after(settings.time_limit)
-    one_of("method", method, METHODS)
-    count("max_steps", max_steps, most=MAX_STEPS)
+    check_settings(reference, method, max_steps)
     system, found = loop_system(reference, candidate, search, loop), None
     assumed = _assumptions(system, loop or Loop())
 
@@ -80,7 +86,9 @@ def certify(
     try:
         system = _with_starts(system, reference, deadline)
     except Unfinished as stop:
-        return finished(Certificate("undecided", "reach", f"No proof: {stop}; give the start set as search.x0."))
+        return finished(
+            Certificate("undecided", "reach", f"No proof: {stop}; give the start set as search.x0.")
+        )
     reached = reach(system, max_steps, settings, deadline)
     if found is not None:
         reached = replace(reached, margin_used=found.margin_used, tube=found.tube)
@@ -90,16 +98,29 @@ def certify(
 
 
 def _assumptions(system: System, loop: Loop) -> tuple[str, ...]:
-    model = "The plant is exactly the given true plant." if loop.true_plant else "The plant is exactly its linear model."
+    model = (
+        "The plant is exactly the given true plant."
+        if loop.true_plant
+        else "The plant is exactly its linear model."
+    )
     seen = "The observer starts at the set point." if loop.observer else "No observer is in the loop."
     lasting = " and ".join(system.lasting.sets)
-    pushed = f"The {lasting} may take any value in its set at every step." if lasting else "Nothing disturbs the loop after the start."
+    pushed = (
+        f"The {lasting} may take any value in its set at every step."
+        if lasting
+        else "Nothing disturbs the loop after the start."
+    )
     memory = ("The controller's memory starts at rest.",) * bool(system.controller.memory)
     return (model, seen, pushed, *memory, "Limits are kept to the stated floating-point tolerances.")
 
 
 def replay_refutation(
-    reference: Controller, candidate: Controller, search: Search | None, witness: Witness, *, loop: Loop | None = None
+    reference: Controller,
+    candidate: Controller,
+    search: Search | None,
+    witness: Witness,
+    *,
+    loop: Loop | None = None,
 ) -> tuple[str, Array]:
     """What is wrong with the run from a witness (nothing, if empty), and its plant states."""
     system = _with_starts(loop_system(reference, candidate, search, loop), reference, Deadline())

@@ -18,9 +18,10 @@ from verify.engines.solve import Options, solve
 from verify.errors import InputError, OutOfTime
 from verify.loops.comparison import Comparison, Traces, compare_loops
 from verify.loops.controller import Controller
+from verify.loops.dynamics import Dynamics
 from verify.loops.loop import Loop
 from verify.loops.search import Search, Witness
-from verify.loops.steady import Policy, compare_steady
+from verify.loops.steady import Policy, compare_steady, steady_choices
 from verify.tolerances import BREACH
 
 FIRST_SAMPLES = 24
@@ -76,14 +77,29 @@ class Result:
             ("worst gap", f"[{ends}] ({self.status}; {self.engine}, {self.seconds:.2g} s)"),
             ("witness", show(self.witness)),
             ("loses its input", fails[self.candidate_fails]),
-            ("limit broken", f"{self.breach.limit} by {self.breach.amount:.6g}" if self.breach.limit else kept),
+            (
+                "limit broken",
+                f"{self.breach.limit} by {self.breach.amount:.6g}" if self.breach.limit else kept,
+            ),
         ]
         return rows + [("reason", self.reason)] * bool(self.reason)
 
 
 def show(witness: Witness | None) -> str:
-    parts = (f"{name} = {np.array2string(v, precision=6, separator=', ')}" for name, v in (witness or {}).items())
+    parts = (
+        f"{name} = {np.array2string(v, precision=6, separator=', ')}" for name, v in (witness or {}).items()
+    )
     return " ".join("; ".join(parts).split()) or "none"
+
+
+def check_search(
+    reference: Controller | Policy, candidate: Controller | Policy, search: Search, loop: Loop
+) -> None:
+    """Raise InputError if the search does not fit the loop, without building any law."""
+    if isinstance(reference, Policy):
+        steady_choices(reference.economics, search, loop)
+    elif isinstance(candidate, Controller):
+        Dynamics(reference.task, loop).choices(search, [reference, candidate])
 
 
 def comparison(
@@ -139,13 +155,24 @@ def worst_case(
 
 def _result(compared: Comparison, findings: Findings, seconds: float) -> Result:
     gap, breach = findings.goals
-    status, reason = "proved" if gap.settled else "open", gap.reason or findings.failure_reason or breach.reason
+    status, reason = (
+        "proved" if gap.settled else "open",
+        gap.reason or findings.failure_reason or breach.reason,
+    )
     if gap.upper == -math.inf:
-        status, reason = "error", "the candidate completes no run that the reference completes, so there is no gap"
+        status, reason = (
+            "error",
+            "the candidate completes no run that the reference completes, so there is no gap",
+        )
     worst = Breach("proved" if breach.settled else "open", finite(breach.lower), finite(breach.upper))
     if breach.point is not None and breach.lower > BREACH:
-        row = int(compared.excess(compared.problem.graph.run(breach.point)[0]).argmax()) % len(compared.limit_names)
-        amount, where = float(breach.lower * compared.limit_sizes[row]), compared.choices.witness(breach.point)
+        row = int(compared.excess(compared.problem.graph.run(breach.point)[0]).argmax()) % len(
+            compared.limit_names
+        )
+        amount, where = (
+            float(breach.lower * compared.limit_sizes[row]),
+            compared.choices.witness(breach.point),
+        )
         worst = Breach(worst.status, worst.lower, worst.upper, compared.limit_names[row], amount, where)
     return Result(
         status,
@@ -190,4 +217,6 @@ def replay(
     signals, reached = problem.graph.run(point)
     if reached < len(problem.graph.nodes):
         return Replay(None, None, reached >= problem.trusted, compared.traces(point))
-    return Replay(float(compared.gap(signals)), float(compared.breach(signals)), False, compared.traces(point))
+    return Replay(
+        float(compared.gap(signals)), float(compared.breach(signals)), False, compared.traces(point)
+    )

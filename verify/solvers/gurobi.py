@@ -61,7 +61,13 @@ def _solve(model: Any, milp: Milp, cost: Array, enough: float, seconds: float) -
         model.addSOS(GRB.SOS_TYPE1, [variables[first], variables[second]])
     model.ModelSense = GRB.MAXIMIZE
     # A binary within IntFeasTol of zero lets M times that through. PreSOS1BigM = 0 stops Gurobi guessing an M.
-    settings = {"IntFeasTol": 1e-9, "FeasibilityTol": 1e-8, "OptimalityTol": 1e-8, "PreSOS1BigM": 0, "Threads": 1}
+    settings = {
+        "IntFeasTol": 1e-9,
+        "FeasibilityTol": 1e-8,
+        "OptimalityTol": 1e-8,
+        "PreSOS1BigM": 0,
+        "Threads": 1,
+    }
     settings |= {"MIPGap": 0, "MIPGapAbs": 1e-9, "TimeLimit": min(seconds, 1e9)}
     if math.isfinite(enough):
         settings["BestBdStop"] = enough

@@ -87,7 +87,9 @@ class Brancher:
 
         def attempt(pair: int) -> tuple[list[Branch], Array]:
             children = [self._relax(branch.child(pair, side), judge.cutoff) for side in (0, 1)]
-            drops = np.array([min(branch.bound - c.bound, room) if c.bound < math.inf else 0 for c in children])
+            drops = np.array(
+                [min(branch.bound - c.bound, room) if c.bound < math.inf else 0 for c in children]
+            )
             history[pair] += (*(drops / np.maximum(values[pair], 1e-3)), 1)
             return children, drops
 
@@ -122,7 +124,9 @@ class Brancher:
                 branch.bound = min(branch.bound, bound * self._scale + self._constant)
                 if status == "kOptimal":
                     branch.relaxed = np.array(solution.col_value)
-                if bound <= level or (status == "kOptimal" and bound <= 100 * SOLVER - highs.getObjectiveValue()):
+                if bound <= level or (
+                    status == "kOptimal" and bound <= 100 * SOLVER - highs.getObjectiveValue()
+                ):
                     break
             elif status == "kInfeasible" and self._proves_infeasible(upper):
                 branch.bound = -math.inf

@@ -50,8 +50,12 @@ class Milp:
         return Sparse.stack(
             [
                 self.rows,
-                _two_entry_rows(np.column_stack([pairs[:, 0], binaries]), np.column_stack([ones, -first]), 0 * ones),
-                _two_entry_rows(np.column_stack([pairs[:, 1], binaries]), np.column_stack([ones, second]), second),
+                _two_entry_rows(
+                    np.column_stack([pairs[:, 0], binaries]), np.column_stack([ones, -first]), 0 * ones
+                ),
+                _two_entry_rows(
+                    np.column_stack([pairs[:, 1], binaries]), np.column_stack([ones, second]), second
+                ),
             ]
         )
 

@@ -49,7 +49,9 @@ def pyomo_model(milp: Milp, cost: Array, constant: float = 0.0) -> Any:
     for row in np.flatnonzero(np.isfinite(rows.lower) | np.isfinite(rows.upper)):
         span = slice(rows.starts[row], rows.starts[row + 1])
         if span.start < span.stop or rows.lower[row] > 0 or rows.upper[row] < 0:
-            model.rows.add((_end(rows.lower[row]), linear(rows.columns[span], rows.values[span]), _end(rows.upper[row])))
+            model.rows.add(
+                (_end(rows.lower[row]), linear(rows.columns[span], rows.values[span]), _end(rows.upper[row]))
+            )
     used = np.flatnonzero(cost)
     model.objective = pyo.Objective(expr=linear(used, cost[used], constant), sense=pyo.maximize)
     return model

@@ -31,7 +31,9 @@ def reach(system: System, max_steps: int, options: Options, deadline: Deadline) 
     return _Reach(system, max_steps, options).verdict(deadline)
 
 
-def with_scaled_copy(found: Certificate, system: System, max_steps: int, options: Options, deadline: Deadline) -> Certificate:
+def with_scaled_copy(
+    found: Certificate, system: System, max_steps: int, options: Options, deadline: Deadline
+) -> Certificate:
     """Beside a verdict that does not certify, the largest copy of the start set that bisection does certify."""
     if found.certified or found.core is None:
         return found
@@ -61,8 +63,16 @@ class _Refuted(Exception):
 
 
 class _Reach:
-    def __init__(self, system: System, max_steps: int, options: Options, core: Core | None = None, refute: bool = True) -> None:
-        self.system, self.max_steps, self.options, self.core, self.refute = system, max_steps, options, core, refute
+    def __init__(
+        self, system: System, max_steps: int, options: Options, core: Core | None = None, refute: bool = True
+    ) -> None:
+        self.system, self.max_steps, self.options, self.core, self.refute = (
+            system,
+            max_steps,
+            options,
+            core,
+            refute,
+        )
         self.found = Certificate("undecided", "reach", "", system.sets)
 
     def verdict(self, deadline: Deadline) -> Certificate:
@@ -71,7 +81,9 @@ class _Reach:
         except _Refuted:
             return self.found
         except OutOfTime:
-            return replace(self.found, reason="The time limit was reached; raise it, or try a smaller start set.")
+            return replace(
+                self.found, reason="The time limit was reached; raise it, or try a smaller start set."
+            )
         except Unfinished as stop:
             return replace(self.found, reason=f"No proof: {stop}.")
         kept = "with an input at every step and no limit broken"
@@ -80,8 +92,12 @@ class _Reach:
         elif self.system.is_driven:
             reason = f"Every run enters an invariant set within {steps} steps and stays in it, {kept}."
         else:
-            reason = f"Every start reaches the core within {steps} steps and converges to the set point, {kept}."
-        return replace(self.found, verdict="bounded" if self.system.is_driven else "stable", reason=reason, steps=steps)
+            reason = (
+                f"Every start reaches the core within {steps} steps and converges to the set point, {kept}."
+            )
+        return replace(
+            self.found, verdict="bounded" if self.system.is_driven else "stable", reason=reason, steps=steps
+        )
 
     def _prove(self, deadline: Deadline) -> int:
         system, trials, no_core = self.system, list(self._trials()), None
@@ -99,13 +115,17 @@ class _Reach:
             if system.is_driven and hulls and (steps := recurs(system, self.max_steps, deadline)):
                 return steps
             raise Unfinished(f"{no_core}; check the candidate near the set point")
-        too_slow = Unfinished(f"some start is not in the core after {self.max_steps} steps; raise max_steps or shrink the start set")
+        too_slow = Unfinished(
+            f"some start is not in the core after {self.max_steps} steps; raise max_steps or shrink the start set"
+        )
         if slowest > self.max_steps:
             raise too_slow
         if hulls:
             with suppress(Unfinished):
                 budget = deadline.sooner(deadline.left / 3)
-                if (arrived := by_hulls(system, self.core, min(self.max_steps, 3 * slowest + 20), budget)) is not None:
+                if (
+                    arrived := by_hulls(system, self.core, min(self.max_steps, 3 * slowest + 20), budget)
+                ) is not None:
                     return arrived
         small = system.start_domain.dimension <= REGION_DIMENSIONS and self.options.engine == "auto"
         exact = (small or self.options.engine == "regions") and not system.lasting.sets
@@ -120,7 +140,9 @@ class _Reach:
                 if needed > self.max_steps:
                     raise too_slow from None
                 if needed <= slowest or slowest >= self.max_steps or exact:
-                    raise Unfinished("a start on the very edge cannot be shown to arrive; shrink the start set a little") from None
+                    raise Unfinished(
+                        "a start on the very edge cannot be shown to arrive; shrink the start set a little"
+                    ) from None
                 slowest = needed
 
     def _trials(self) -> Iterator[Witness]:
@@ -129,12 +151,18 @@ class _Reach:
         domain = system.starts.domain
         points = domain.sample(rng, 3 * TRIAL_RUNS)
         corners = np.unique(points[1::3], axis=0)
-        for index, s in enumerate([*corners, *points[::3]][: TRIAL_RUNS if domain.dimension or system.lasting.sets else 1]):
+        for index, s in enumerate(
+            [*corners, *points[::3]][: TRIAL_RUNS if domain.dimension or system.lasting.sets else 1]
+        ):
             witness = system.starts.witness(domain.point(s))
             for name, region in system.lasting.sets.items():
                 fresh = Domain.of(region)
-                extremes = np.array([fresh.point(row) for row in rng.choice([-1.0, 1.0], (16, fresh.dimension))])
-                held = np.repeat(rng.integers(16, size=self.max_steps + 1), (1, 5, self.max_steps + 1)[index % 3])
+                extremes = np.array(
+                    [fresh.point(row) for row in rng.choice([-1.0, 1.0], (16, fresh.dimension))]
+                )
+                held = np.repeat(
+                    rng.integers(16, size=self.max_steps + 1), (1, 5, self.max_steps + 1)[index % 3]
+                )
                 witness[name] = extremes[held[: self.max_steps + 1]]
             yield witness
 
@@ -143,7 +171,9 @@ class _Reach:
         system, farthest = self.system, np.zeros(self.system.size)
         for witness in trials[:8]:
             start = system.starts.joined(witness)
-            lasting = np.hstack([np.zeros((self.max_steps + 1, 0)), *(witness[name] for name in system.lasting.sets)])
+            lasting = np.hstack(
+                [np.zeros((self.max_steps + 1, 0)), *(witness[name] for name in system.lasting.sets)]
+            )
             with suppress(Unfinished):
                 for state, _ in system.run(start, lasting[: system.size + 5]):
                     farthest = np.maximum(farthest, np.abs(state - system.rest))
@@ -159,15 +189,22 @@ class _Reach:
         start = system.starts.joined(witness)
         witness = {**witness, **system.starts.witness(domain.point(domain.coordinates(start)))}
         for name in system.lasting.sets:
-            witness[name] = np.pad(witness[name], ((0, max(0, self.max_steps + 1 - len(witness[name]))), (0, 0)), "edge")
+            witness[name] = np.pad(
+                witness[name], ((0, max(0, self.max_steps + 1 - len(witness[name]))), (0, 0)), "edge"
+            )
         if self.refute or system.lasting.sets:
             ending = run_from(system, witness, self.core, deadline)
         else:
             ending = follow(system, start, np.zeros((self.max_steps + 1, 0)), self.core, deadline)
         if ending.flaw:
-            shown = {name: value[: ending.steps + 1] if name in LASTING else value for name, value in witness.items()}
+            shown = {
+                name: value[: ending.steps + 1] if name in LASTING else value
+                for name, value in witness.items()
+            }
             reason = f"The run from the witness {ending.flaw}."
-            self.found = replace(self.found, verdict="refuted", reason=reason, witness=shown, steps=ending.steps)
+            self.found = replace(
+                self.found, verdict="refuted", reason=reason, witness=shown, steps=ending.steps
+            )
             raise _Refuted
         return ending.steps if ending.arrived else self.max_steps + 1
 

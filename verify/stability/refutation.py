@@ -50,7 +50,9 @@ def follow(system: System, start: Array, lasting: Array, core: Core | None, dead
                 return Ending(np.array(states), flaw=f"breaks {names[excess.argmax()]} in move {step + 1}")
             checked = step >= 16 and step & (step - 1) == 0 and not system.is_driven
             if checked and (_beyond_recall(system, state) or _stays_away(system, state)):
-                return Ending(np.array(states), flaw=f"is proved from step {step} on never to return to the set point")
+                return Ending(
+                    np.array(states), flaw=f"is proved from step {step} on never to return to the set point"
+                )
     except NumericalTrouble:
         pass
     run = np.array(states).reshape(-1, system.size)
@@ -78,13 +80,20 @@ def _beyond_recall(system: System, state: Array) -> bool:
     """For w'A = z w' with |z| > 1, no input within the limits lowers |w'x| once it is above max |w'Bu| / (|z| - 1)."""
     dynamics = system.dynamics
     plant, limit = dynamics.plant, dynamics.task.limits.u
-    if dynamics.filter or not np.array_equal(plant.A, dynamics.model.A) or not np.array_equal(plant.B, dynamics.model.B):
+    if (
+        dynamics.filter
+        or not np.array_equal(plant.A, dynamics.model.A)
+        or not np.array_equal(plant.B, dynamics.model.B)
+    ):
         return False
     largest = np.abs(np.array(Polytope(limit.H, limit.h).bounds) - dynamics.task.u_setpoint).max(axis=0)
     values, vectors = np.linalg.eig(plant.A.T)
     if not np.isfinite(largest).all():
         return False
-    size, push = np.abs((state - system.rest)[: plant.states] @ vectors), np.abs(vectors.T @ plant.B) @ largest
+    size, push = (
+        np.abs((state - system.rest)[: plant.states] @ vectors),
+        np.abs(vectors.T @ plant.B) @ largest,
+    )
     return bool(((np.abs(values) > 1.001) & (size * (np.abs(values) - 1) > 1.01 * push)).any())
 
 
@@ -105,9 +114,15 @@ def _stays_away(system: System, state: Array) -> bool:
     if not scale.all():
         return False
     back = Affine(np.eye(n, n + 1) * scale, system.rest)
-    step = np.block([[law.matrix, (law(system.rest) - system.rest)[:, None]], [np.zeros(n), 1.0]]) * scale / scale[:, None]
+    step = (
+        np.block([[law.matrix, (law(system.rest) - system.rest)[:, None]], [np.zeros(n), 1.0]])
+        * scale
+        / scale[:, None]
+    )
     T, U, fading = schur(step, sort=lambda re, im: re * re + im * im < (1 - 1e-4) ** 2)
-    coupling = solve_sylvester(T[:fading, :fading], -T[fading:, fading:], -T[:fading, fading:]) if fading else T[:0]
+    coupling = (
+        solve_sylvester(T[:fading, :fading], -T[fading:, fading:], -T[:fading, fading:]) if fading else T[:0]
+    )
     now = U.T @ (np.append(state - system.rest, 1.0) / scale)
     faded, lasting = now[:fading] - coupling @ now[fading:], now[fading:]
     modes = np.linalg.eigvals(T[fading:, fading:])
@@ -126,7 +141,10 @@ def _stays_away(system: System, state: Array) -> bool:
     wobble = np.zeros(len(signals))
     if fading:
         P = lyapunov(T[:fading, :fading], np.eye(fading))
-        wobble = np.sqrt((signals[:, :fading] * np.linalg.solve(P, signals[:, :fading].T).T).sum(axis=1) * (faded @ P @ faded))
+        wobble = np.sqrt(
+            (signals[:, :fading] * np.linalg.solve(P, signals[:, :fading].T).T).sum(axis=1)
+            * (faded @ P @ faded)
+        )
     g = signals[:, :fading] @ coupling + signals[:, fading:]
     size = np.abs(signals).sum(axis=1)
     if not (g @ lasting > wobble + 1e-6 * size).all():

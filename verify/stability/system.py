@@ -53,7 +53,9 @@ class System:
     @cached_property
     def first(self) -> State:
         """The first state, as a function of the start. Memory that copies a reading ignores the noise here."""
-        return self.dynamics.begin(self.controller, self.starts.signals(Affine.variables(0, sum(self.starts.sizes))))
+        return self.dynamics.begin(
+            self.controller, self.starts.signals(Affine.variables(0, sum(self.starts.sizes)))
+        )
 
     @property
     def size(self) -> int:
@@ -68,7 +70,10 @@ class System:
         """The state at the set point."""
         task = self.dynamics.task
         x = task.x_setpoint if self.dynamics.same_states else np.zeros(self.first.x.size)
-        chosen = {"x0": Affine.constant(x), "setpoint": Affine.constant(task.centre(("r",))[: self.first.setpoint.size])}
+        chosen = {
+            "x0": Affine.constant(x),
+            "setpoint": Affine.constant(task.centre(("r",))[: self.first.setpoint.size]),
+        }
         return self.dynamics.begin(self.controller, chosen).whole.offset
 
     @property
@@ -102,13 +107,21 @@ class System:
     def scaled(self, factor: float) -> System:
         """The start sets shrunk about the set point."""
         task = self.dynamics.task
-        centres = {"x0": task.centre(("x", "u_prev")), "u_prev": task.u_setpoint, "setpoint": task.centre(("r",))}
+        centres = {
+            "x0": task.centre(("x", "u_prev")),
+            "u_prev": task.u_setpoint,
+            "setpoint": task.centre(("r",)),
+        }
 
         def shrunk(name: str, region: Polytope) -> Polytope:
             known = name in centres and (name != "x0" or self.dynamics.same_states)
-            return region.mapped(centres[name][: region.dimension] if known else np.zeros(region.dimension), factor)
+            return region.mapped(
+                centres[name][: region.dimension] if known else np.zeros(region.dimension), factor
+            )
 
-        return replace(self, sets={**self.sets, **{name: shrunk(name, each) for name, each in self.starts.sets.items()}})
+        return replace(
+            self, sets={**self.sets, **{name: shrunk(name, each) for name, each in self.starts.sets.items()}}
+        )
 
 
 def stretched(domain: Domain) -> Domain:

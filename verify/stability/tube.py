@@ -57,7 +57,10 @@ def margin_rows(task: Task, tube: Tube, disturbance: Polytope | None, deadline: 
         pushes = Domain.of(region).cell().values @ plant.Bd.T
     # The errors that fit are those for which a QP, that splits each push among the parts of W, is feasible.
     qp = QPBuilder(plant.inputs)
-    extent = nonzero(sum(np.abs(through) @ np.abs(part.bounds).max(axis=0) for through, part in tube.W) + np.zeros(plant.states))
+    extent = nonzero(
+        sum(np.abs(through) @ np.abs(part.bounds).max(axis=0) for through, part in tube.W)
+        + np.zeros(plant.states)
+    )
     for push in pushes:
         rest = plant.B @ qp.parameters + push
         for through, part in tube.W:
@@ -79,9 +82,19 @@ def margin_rows(task: Task, tube: Tube, disturbance: Polytope | None, deadline: 
     return fitting.excess / np.where(fitting.h > 1e-3 * span, fitting.h, span) + 1.0
 
 
-def tube_margin(reference: Controller, system: System, max_steps: int, options: Options, deadline: Deadline) -> Certificate:
+def tube_margin(
+    reference: Controller, system: System, max_steps: int, options: Options, deadline: Deadline
+) -> Certificate:
     tube, task = reference.guarantee(), reference.task
-    found = Certificate("undecided", "tube", "", system.sets, tube=Polytope(tube.Z.H, tube.Z.h + tube.Z.H @ task.centre(reference.reads)[: tube.Z.dimension]) if not tube.defect else None)
+    found = Certificate(
+        "undecided",
+        "tube",
+        "",
+        system.sets,
+        tube=Polytope(tube.Z.H, tube.Z.h + tube.Z.H @ task.centre(reference.reads)[: tube.Z.dimension])
+        if not tube.defect
+        else None,
+    )
     try:
         region = _applicable(reference, tube, system, options, deadline)
         if not system.starts.sets:
@@ -104,22 +117,35 @@ def tube_margin(reference: Controller, system: System, max_steps: int, options: 
     return replace(found, verdict="bounded", reason=f"{within} and converges to the tube.")
 
 
-def _applicable(reference: Controller, tube: Tube, system: System, options: Options, deadline: Deadline) -> Polytope:
+def _applicable(
+    reference: Controller, tube: Tube, system: System, options: Options, deadline: Deadline
+) -> Polytope:
     """A box around the tube MPC's feasible set, if the theorem applies to this loop and these starts."""
     dynamics, candidate = system.dynamics, system.controller
     if tube.defect:
-        raise Unfinished(f"the tube MPC is not itself proved robustly stable, as {tube.defect}; mend that, or try the method 'reach'")
+        raise Unfinished(
+            f"the tube MPC is not itself proved robustly stable, as {tube.defect}; mend that, or try the method 'reach'"
+        )
     ideal = dynamics.L is None and dynamics.filter is None and dynamics.plant is dynamics.model
-    if not ideal or "noise" in system.sets or candidate.memory or not set(candidate.reads) <= {"x", "y", "r"} or (
-        "y" in candidate.reads and dynamics.plant.D.any()
-    ) or "setpoint" in system.sets:
-        raise Unfinished("the margin covers only feedback with no memory on the exact model; try the method 'reach'")
+    if (
+        not ideal
+        or "noise" in system.sets
+        or candidate.memory
+        or not set(candidate.reads) <= {"x", "y", "r"}
+        or ("y" in candidate.reads and dynamics.plant.D.any())
+        or "setpoint" in system.sets
+    ):
+        raise Unfinished(
+            "the margin covers only feedback with no memory on the exact model; try the method 'reach'"
+        )
     try:
         region = feasible_set(reference)
     except InputError as error:
         if error.key == "reference":
             raise
-        raise Unfinished("the tube MPC's feasible set is unbounded; add state limits, or try the method 'reach'") from None
+        raise Unfinished(
+            "the tube MPC's feasible set is unbounded; add state limits, or try the method 'reach'"
+        ) from None
     if system.starts.sets:
         graph = GraphBuilder(sum(system.starts.sizes))
         graph.call(reference.law, system.first.x)
@@ -127,7 +153,9 @@ def _applicable(reference: Controller, tube: Tube, system: System, options: Opti
         solve(starts, options, deadline)
         if starts.fails is not False:
             deadline.check()
-            raise Unfinished("the start set is not inside the tube MPC's feasible set; lengthen its horizon, or try the method 'reach'")
+            raise Unfinished(
+                "the start set is not inside the tube MPC's feasible set; lengthen its horizon, or try the method 'reach'"
+            )
     return region
 
 
@@ -157,10 +185,16 @@ def _margin_used(
         used.threshold = MARGIN_MET
         solve(findings, options, deadline)
     if findings.fails:
-        return used, "the candidate has no input at some state where the tube MPC has one; cover its whole feasible set"
+        return (
+            used,
+            "the candidate has no input at some state where the tube MPC has one; cover its whole feasible set",
+        )
     if used.lower > MARGIN_MET:
         advice = "fit it to the tube MPC, refine it, enlarge W, or try the method 'reach'"
-        return used, f"the candidate uses {used.lower:.1%} of the tube's margin, which shows nothing; {advice}"
+        return (
+            used,
+            f"the candidate uses {used.lower:.1%} of the tube's margin, which shows nothing; {advice}",
+        )
     if kept.lower > BREACH:
         return used, "the candidate breaks the input limits somewhere in the feasible set; clip it"
     if findings.fails is None or not -np.inf < used.upper <= MARGIN_MET or kept.upper > BREACH:

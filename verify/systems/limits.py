@@ -26,7 +26,11 @@ class Limit:
 
     @staticmethod
     def read(
-        signal: str, dimension: int, least: ArrayLike | None, most: ArrayLike | None, region: Polytope | None = None
+        signal: str,
+        dimension: int,
+        least: ArrayLike | None,
+        most: ArrayLike | None,
+        region: Polytope | None = None,
     ) -> Limit:
         """From the keys `signal`_min, `signal`_max and `signal`_set."""
         lower = (f"{signal}_min", -np.inf if least is None else least)
@@ -85,7 +89,13 @@ class Limits:
 
     @staticmethod
     def around(
-        plant: Plant, equilibrium: tuple[Array, Array], weights: Array, u: Limit, du: Limit, x: Limit, y: Limit
+        plant: Plant,
+        equilibrium: tuple[Array, Array],
+        weights: Array,
+        u: Limit,
+        du: Limit,
+        x: Limit,
+        y: Limit,
     ) -> Limits:
         """`weights`, the cost's diagonal for states then inputs, sizes the inputs that have no limit."""
         x_eq, u_eq = equilibrium
@@ -105,7 +115,12 @@ class Limits:
         x_size = np.minimum(x.nearest(x_eq), np.where(moved > 0, moved, np.inf))
         x_size = np.where(np.isfinite(x_size), x_size, by_cost[:n])
         y_size = np.minimum(np.abs(plant.C) @ x_size + np.abs(plant.D) @ u_size, y.nearest(y_eq))
-        sized = u.sized(u_eq, u_size), du.sized(0 * u_eq, u_size), x.sized(x_eq, x_size), y.sized(y_eq, y_size)
+        sized = (
+            u.sized(u_eq, u_size),
+            du.sized(0 * u_eq, u_size),
+            x.sized(x_eq, x_size),
+            y.sized(y_eq, y_size),
+        )
         return Limits(*sized, x_size, u_size)
 
     @property

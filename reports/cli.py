@@ -1,0 +1,153 @@
+"""The command line. Everything heavy is imported inside the command that needs it."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from reports.studies.catalogue import bundled
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    help="Prove how far a simplified MPC can get from the original, and whether it is stable.",
+    epilog="Exit status: 0 done; 1 refuted, or max_gap missed; 2 bad input; 3 something is open or in error.",
+)
+
+StudyName = Annotated[
+    str, typer.Argument(metavar="STUDY", help=f"A TOML file, or one of: {', '.join(bundled())}.")
+]
+Only = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this candidate. Repeatable.")]
+Engine = Annotated[str | None, typer.Option(metavar="auto|regions|milp", help="Default: auto.")]
+Solver = Annotated[str | None, typer.Option(metavar="highs|gurobi|pyomo:NAME", help="Default: highs.")]
+TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="For each candidate. Default: 600.")]
+Jobs = Annotated[
+    int | None, typer.Option(metavar="N", help="Candidates at a time. Default: one for each core.")
+]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Gets report.json and report.html. Default: STUDY-report.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the report, and nothing else.")]
+
+
+def _add_question(command: str, purpose: str) -> None:
+    @app.command(command, help=purpose)
+    def ask(
+        study: StudyName,
+        only: Only = None,
+        engine: Engine = None,
+        solver: Solver = None,
+        time_limit: TimeLimit = None,
+        jobs: Jobs = None,
+        cluster: Cluster = None,
+        out: Out = None,
+        as_json: AsJson = False,
+    ) -> None:
+        options = {"only": only, "engine": engine, "solver": solver, "time_limit": time_limit, "jobs": jobs}
+        raise typer.Exit(_run(command, study, as_json, {**options, "cluster": cluster, "out": out}))
+
+
+_add_question("compare", "The worst case of each candidate, and the ranking.")
+_add_question("certify", "The stability verdict of each candidate.")
+
+
+def _run(command: str, study: str, as_json: bool, options: dict[str, Any]) -> int:
+    from reports.running.local import LocalWorkers
+
+    # The workers start first, and load while this process does.
+    with LocalWorkers(0 if options["cluster"] else 1 if options["jobs"] == 1 else 2) as workers:
+        from rich.console import Console
+
+        from reports.results.terminal import summary, text
+        from reports.running.progress import showing_progress
+        from reports.running.runner import Run
+
+        run = Run(command, study, **options, default_out=Path(f"{Path(study).stem}-report"))
+        with showing_progress(quiet=as_json) as watch:
+            report = run.finish(watch, workers)
+    if as_json:
+        sys.stdout.write(report.to_json())
+    else:
+        assert run.store is not None
+        console = Console(width=None if sys.stdout.isatty() else 130)
+        console.print(summary(report.data))
+        reused = f" ({run.reused} reused from the last run)" if run.reused else ""
+        console.print(text(f"Report: {run.store.folder / 'report.html'}{reused}"), soft_wrap=True)
+    return report.exit_status
+
+
+@app.command()
+def check(report: Annotated[Path, typer.Argument(metavar="REPORT.json")]) -> None:
+    """Replay every witness of a report. This checks attained values, not upper bounds."""
+    from reports.results.checking import NOT_CHECKED, check_report
+    from reports.results.terminal import text
+
+    results = check_report(report)
+    for each in results:
+        fine = f"{each.replayed} replayed, as reported" if each.replayed else "no witness to replay"
+        print(text(f"{each.name}: {'FAILED: ' + '; '.join(each.faults) if each.faults else fine}").plain)
+    print(NOT_CHECKED)
+    raise typer.Exit(1 if any(each.faults for each in results) else 0)
+
+
+@app.command()
+def export(
+    study: StudyName,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .mps or .lp.")],
+    only: Only = None,
+    time_limit: TimeLimit = None,
+) -> None:
+    """Write one candidate's MILP. Its optimum is the worst gap."""
+    import verify
+    from candidates import refine
+    from reports.study.loading import load_study
+
+    loaded = load_study(study)
+    names = only or loaded.names
+    if len(names) != 1:
+        raise verify.InputError(
+            "only", f"must name the one candidate to export, of: {', '.join(loaded.names)}"
+        )
+    limit = {} if time_limit is None else {"time_limit": time_limit}
+    candidate, wanted = loaded.candidate(names[0]), loaded.keys_of(names[0]).get("refine")
+    if wanted is not None:
+        candidate = refine(candidate, **wanted, **limit)
+    verify.export(loaded.reference, candidate, loaded.search, file, loop=loaded.loop, **limit)
+    print(f"Wrote {file}")
+
+
+@app.command()
+def init(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(bundled())}.")] = "starter",
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to put it.")] = Path(),
+) -> None:
+    """Copy a commented, bundled study to NAME.toml, to edit."""
+    from reports.studies.catalogue import copy_study
+
+    print(f"Wrote {copy_study(name, out)}")
+
+
+def main() -> None:
+    # Small matrices gain nothing from threads, and the cores are needed by the workers.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="mpcverify")
+    except Exception as error:
+        from reports.results.terminal import text
+        from verify.errors import InputError, SolverError, Unfinished
+
+        if not isinstance(error, InputError | SolverError | Unfinished):
+            raise
+        print(f"mpcverify: {text(str(error)).plain}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 3)

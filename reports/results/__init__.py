@@ -1,0 +1,1 @@
+"""The report: its format, its ranking, its check, and how it is shown."""

@@ -1,0 +1,128 @@
+"""Replaying a report's witnesses. This checks attained values and counterexamples, not upper bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from candidates.tables.stored import StoredTable
+from reports.results.entries import Entry
+from reports.results.report import Report, load_report
+from reports.study.loading import checked
+from reports.study.study import Study
+from verify import InputError, replay
+from verify.arrays import numbers
+from verify.errors import Unfinished
+from verify.loops.search import Witness
+from verify.questions.certify import replay_refutation
+from verify.questions.worst_case import Replay
+
+NOT_CHECKED = (
+    "This checks attained values and counterexamples. It does not check upper bounds or certificates."
+)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """For one candidate: how many witnesses were replayed, and what did not hold."""
+
+    name: str
+    replayed: int
+    faults: tuple[str, ...]
+
+
+def study_of(report: dict[str, Any]) -> Study:
+    return Study(checked(report["study"], None), for_certificate=report["command"] == "certify")
+
+
+def candidate_of(study: Study, entry: Entry) -> Any:
+    """The very controller that the entry is about: a refined table is read back, not grown again."""
+    return StoredTable(study.basis, entry["table"]) if entry.get("table") else study.candidate(entry["name"])
+
+
+def witness_of(found: dict[str, Any]) -> Witness:
+    return {name: numbers(f"witness.{name}", value) for name, value in found.items()}
+
+
+def check_report(report: Report | str | Path) -> list[Checked]:
+    data = (report if isinstance(report, Report) else load_report(report)).data
+    study, results = study_of(data), []
+    for entry in data["candidates"]:
+        check = _Check(study, entry, data.get("tolerances", {}))
+        try:
+            (check.verdict if data["command"] == "certify" else check.gap)()
+        except (InputError, Unfinished) as error:
+            check.faults.append(str(error))
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            raise InputError("report", f"an entry is not whole: {error} is missing or malformed") from None
+        results.append(Checked(str(entry.get("name")), check.replayed, tuple(check.faults)))
+    return results
+
+
+class _Check:
+    def __init__(self, study: Study, entry: Entry, tolerances: dict[str, Any]) -> None:
+        self.study, self.entry, self.tolerances = study, entry, tolerances
+        self.replayed = 0
+        self.faults: list[str] = []
+
+    def require(self, holds: object, fault: str) -> None:
+        if not holds:
+            self.faults.append(fault)
+
+    def run(self, witness: dict[str, Any]) -> Replay:
+        study = self.study
+        self.replayed += 1
+        return replay(
+            study.reference,
+            candidate_of(study, self.entry),
+            study.search,
+            witness_of(witness),
+            loop=study.loop,
+        )
+
+    def gap(self) -> None:
+        entry, breach = self.entry, self.entry["breach"]
+        lower, upper = entry["lower"], entry["upper"]
+        self.require((lower is None) == (entry["witness"] is None), "lower and witness must come together")
+        if lower is not None and entry["witness"] is not None:
+            run = self.run(entry["witness"])
+            # Rounding differs between machines. The allowance comes from the run, so it cannot be doctored.
+            size = max(
+                np.abs(trace[name]).max(initial=0.0) for trace in run.traces.values() for name in ("u", "y")
+            )
+            rounding = 1e-12 * size * (max(size, 1e3) if self.study.search.metric == "cost" else 1)
+            same = run.gap is not None and abs(run.gap - lower) <= 1e-7 * abs(run.gap) + rounding
+            self.require(same, f"the witness gives a gap of {run.gap}, not {lower}")
+            self.require(upper is None or upper >= lower, f"upper, {upper}, is below the attained {lower}")
+        if entry["status"] == "proved":
+            allowed = max(self.tolerances["rtol"] * abs(upper or 0), entry["atol"] or 0) * 1.001
+            self.require(
+                None not in (lower, upper) and upper - lower <= allowed,
+                "the interval is too wide for 'proved'",
+            )
+        lost = entry["failure_witness"]
+        self.require(
+            bool(entry["candidate_fails"]) == (lost is not None),
+            "candidate_fails disagrees with failure_witness",
+        )
+        if lost is not None:
+            self.require(self.run(lost).candidate_fails, "the candidate does not fail at failure_witness")
+        if breach["witness"] is not None:
+            found = self.run(breach["witness"]).breach
+            same = found is not None and abs(found - breach["lower"]) <= 1e-7 * found + 1e-10
+            self.require(same, f"the breach's witness gives {found}, not {breach['lower']}")
+
+    def verdict(self) -> None:
+        entry, study = self.entry, self.study
+        self.require(
+            (entry["verdict"] == "refuted") == (entry["witness"] is not None),
+            "the verdict disagrees with the witness",
+        )
+        if entry["witness"] is not None:
+            self.replayed += 1
+            candidate, witness = candidate_of(study, entry), witness_of(entry["witness"])
+            flaw = replay_refutation(study.reference, candidate, study.search, witness, loop=study.loop)[0]
+            self.require(flaw, "the run from the witness refutes nothing")

@@ -1,0 +1,57 @@
+"""A candidate's entry in report.json."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from verify import Certificate, Polytope, Result
+
+Entry = dict[str, Any]
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON. An infinite limit becomes the text "inf", which a study may use too."""
+    if isinstance(value, Polytope):
+        return plain(value.as_dict())
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def result_entry(result: Result) -> Entry:
+    return dict(plain(result))
+
+
+def certificate_entry(certificate: Certificate) -> Entry:
+    return {**plain(certificate), "margin_left": certificate.margin_left}
+
+
+def blank_entry(command: str, keys: dict[str, Any], reason: str = "", *, error: bool = False) -> Entry:
+    """The entry of a candidate of which nothing is known."""
+    named = {"name": keys["name"], "kind": keys["kind"]}
+    if command == "certify":
+        found = {**certificate_entry(Certificate("undecided", "", reason)), "error": error}
+    else:
+        found = result_entry(Result("error" if error else "open", reason=reason))
+    return {**named, **found, "costs": None, "details": {}}
+
+
+def is_settled(entry: Entry) -> bool:
+    """Whether more time could add nothing."""
+    if "verdict" in entry:
+        return bool(entry["verdict"] != "undecided")
+    return bool(
+        entry["status"] == entry["breach"]["status"] == "proved" and entry["candidate_fails"] is not None
+    )

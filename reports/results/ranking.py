@@ -1,0 +1,158 @@
+"""Order, Pareto front and recommendation. Each is claimed only as far as the intervals prove it."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+from reports.results.entries import Entry, is_settled
+from verify.arrays import plural
+
+CLEAR_BREACH = 0.01
+
+COSTS = {
+    "operations": "operations a move",
+    "dense": "operations a move by a dense method",
+    "structured": "operations a move by a structured method",
+    "stored": "stored numbers",
+    "seconds_per_move": "seconds a move",
+}
+
+
+def cost_of(costs: dict[str, Any] | None, measure: str) -> float:
+    """ "operations" is the smaller of the two counts, since one would use the better method."""
+    if not costs:
+        return math.inf
+    found = min(costs["dense"], costs["structured"]) if measure == "operations" else costs.get(measure)
+    return math.inf if found is None else float(found)
+
+
+def _upper(entry: Entry) -> float:
+    return math.inf if entry["upper"] is None else float(entry["upper"])
+
+
+def _lower(entry: Entry) -> float:
+    return -math.inf if entry["lower"] is None else float(entry["lower"])
+
+
+def _sound(entry: Entry) -> bool:
+    """A gap means little for a candidate that may have no input, or that is known to be unstable."""
+    return (
+        entry["candidate_fails"] is False and entry["upper"] is not None and "warning" not in entry["details"]
+    )
+
+
+def _meets(entry: Entry, max_gap: float) -> bool | None:
+    allowed = max_gap * (1 + 1e-9) + 1e-4 * (entry["atol"] or 0.0) * (max_gap == 0)
+    if entry["candidate_fails"] or _lower(entry) > allowed:
+        return False
+    return True if entry["candidate_fails"] is False and _upper(entry) <= allowed else None
+
+
+def rank(entries: list[Entry], max_gap: float | None, measure: str, economic: bool) -> dict[str, Any]:
+    """Adds `rank`, `unsettled_with`, `pareto` and `meets_max_gap` to each entry, and gives the summary.
+
+    An `economic` loss can be lowered by breaking a limit, so candidates that clearly do so come last.
+    """
+
+    def cheats(entry: Entry) -> bool:
+        return economic and (entry["breach"]["lower"] or 0.0) > CLEAR_BREACH
+
+    def cost(entry: Entry) -> float:
+        return cost_of(entry["costs"], measure)
+
+    def apart(first: Entry, second: Entry) -> bool:
+        return _upper(first) + 1e-9 * abs(_upper(first)) + 1e-6 * (first["atol"] or 0.0) < _lower(second)
+
+    ordered = sorted(
+        entries, key=lambda entry: (bool(entry["candidate_fails"]), cheats(entry), _upper(entry), cost(entry))
+    )
+    bounded, sound = (
+        [e for e in ordered if e["upper"] is not None],
+        [e for e in ordered if _sound(e) and not cheats(e)],
+    )
+    for place, entry in enumerate(ordered, start=1):
+        others = [other for other in bounded if other is not entry] if entry["upper"] is not None else []
+        entry["rank"] = place
+        entry["unsettled_with"] = [
+            other["name"] for other in others if not (apart(entry, other) or apart(other, entry))
+        ]
+        entry["pareto"] = entry in sound and not any(
+            (cost(other) <= cost(entry) and apart(other, entry))
+            or (cost(other) < cost(entry) and _upper(other) <= _lower(entry) + 1e-9 * abs(_lower(entry)))
+            for other in sound
+        )
+        entry["meets_max_gap"] = None if max_gap is None else _meets(entry, max_gap)
+    best = min((entry for entry in sound if entry["meets_max_gap"]), key=cost, default=None)
+    return {
+        "cost": measure,
+        "ranking": [entry["name"] for entry in ordered],
+        "recommended": best and best["name"],
+        "conclusion": _conclusion(ordered, sound, best, max_gap, measure),
+    }
+
+
+def _conclusion(
+    ordered: list[Entry], sound: list[Entry], best: Entry | None, max_gap: float | None, measure: str
+) -> list[str]:
+    said = []
+    if best is not None:
+        price = cost_of(best["costs"], measure)
+        said.append(
+            f"The cheapest candidate proved to stay within {max_gap:g} of the reference is {_quoted([best])}: "
+            f"its gap is at most {rounded_up(best['upper'])}, for {price:,.6g} {COSTS[measure]}."
+        )
+        if open_rivals := [
+            e for e in ordered if e["meets_max_gap"] is None and cost_of(e["costs"], measure) < price
+        ]:
+            said.append(f"Cheaper, and neither proved to meet it nor to miss it: {_quoted(open_rivals)}.")
+    elif max_gap is not None:
+        said.append(f"No candidate is proved to stay within {max_gap:g} of the reference.")
+    if sound:
+        first = sound[0]
+        among = "" if len(sound) == len(ordered) else "Of those with no fault named below, "
+        said.append(
+            f"{among}{_quoted([first])} has the smallest proved gap: at most {rounded_up(first['upper'])}."
+        )
+    proved = sum(entry["status"] == "proved" for entry in ordered)
+    said.append(f"The worst case is proved for {proved} of {plural(len(ordered), 'candidate')}.")
+    groups = {
+        "Left without an input where the reference has one": [e for e in ordered if e["candidate_fails"]],
+        "Able to break a limit": [e for e in ordered if e["breach"]["limit"]],
+        "Not stabilising": [e for e in ordered if "warning" in e["details"]],
+        "The order is not settled, because their intervals overlap, among": [
+            e for e in ordered if e["unsettled_with"]
+        ],
+        "Still open or in error": [e for e in ordered if not is_settled(e)],
+    }
+    return said + [f"{text}: {_quoted(group)}." for text, group in groups.items() if group]
+
+
+def summarise_verdicts(entries: list[Entry]) -> dict[str, Any]:
+    meanings = {
+        "stable": "Proved to keep the limits and converge",
+        "bounded": "Proved to keep the limits and end in a bounded set",
+        "refuted": "Refuted by a run",
+        "undecided": "Neither proved nor refuted",
+    }
+    counts = Counter(entry["verdict"] for entry in entries)
+    said = [
+        f"{text}: {_quoted([e for e in entries if e['verdict'] == verdict])}."
+        for verdict, text in meanings.items()
+        if counts[verdict]
+    ]
+    return {"conclusion": said}
+
+
+def _quoted(entries: list[Entry]) -> str:
+    names = [f'"{entry["name"]}"' for entry in entries]
+    return ", ".join(names) if len(names) <= 6 else f"{', '.join(names[:5])} and {len(names) - 5} more"
+
+
+def rounded_up(value: float, digits: int = 4) -> str:
+    """A bound to a few digits that is still a bound, to within rounding."""
+    shown = float(f"{value:.{digits - 1}e}")
+    if shown < value - 1e-12 * abs(value):
+        shown += 10.0 ** (math.floor(math.log10(abs(value))) - digits + 1)
+    return f"{shown:.{digits}g}"

@@ -1,0 +1,111 @@
+"""Reports and progress in a terminal. Names are always Text, so that they are never read as markup."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from reports.results.entries import Entry, is_settled
+from reports.results.ranking import rounded_up
+
+_STYLES = {"proved": "green", "stable": "green", "bounded": "green", "error": "red", "refuted": "red"}
+
+
+def text(words: str, style: str = "") -> Text:
+    """Control characters are shown, not sent to the terminal."""
+    return Text("".join(char if char.isprintable() else repr(char)[1:-1] for char in words), style)
+
+
+def _word(status: str) -> Text:
+    return text(status, _STYLES.get(status, "yellow"))
+
+
+def _interval(entry: Entry) -> list[str]:
+    lower, upper = entry["lower"], entry["upper"]
+    return ["-" if lower is None else f"{lower:.4g}", "-" if upper is None else rounded_up(upper)]
+
+
+def _table(*columns: str) -> Table:
+    """A column whose name starts with > holds numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name in columns:
+        number = name.startswith(">")
+        table.add_column(
+            name.lstrip(">"), justify="right" if number else "left", no_wrap=number, overflow="fold"
+        )
+    return table
+
+
+def _notes(entry: Entry) -> str:
+    breach = entry["breach"]
+    notes = {
+        "Pareto": entry["pareto"],
+        "misses max_gap": entry["meets_max_gap"] is False,
+        "loses its input": entry["candidate_fails"],
+        f"breaks {breach['limit']} by {breach['amount']:.3g}": breach["limit"],
+        "order unsettled": entry["unsettled_with"],
+        entry["details"].get("warning"): "warning" in entry["details"],
+        entry["reason"]: entry["reason"] and not is_settled(entry),
+    }
+    return "; ".join(note for note, applies in notes.items() if applies)
+
+
+def _ranking(report: dict[str, Any]) -> Table:
+    table = _table(
+        ">#", "candidate", ">attained", ">bound", "status", ">dense", ">structured", ">stored", ">µs", "notes"
+    )
+    for entry in sorted(report["candidates"], key=lambda entry: entry["rank"]):
+        costs = entry["costs"] or {}
+        counts = [str(costs.get(name, "-")) for name in ("dense", "structured", "stored")]
+        time = f"{costs['seconds_per_move'] * 1e6:.0f}" if "seconds_per_move" in costs else "-"
+        table.add_row(
+            str(entry["rank"]),
+            text(entry["name"]),
+            *_interval(entry),
+            _word(entry["status"]),
+            *counts,
+            time,
+            text(_notes(entry)),
+        )
+    return table
+
+
+def _verdicts(report: dict[str, Any]) -> Table:
+    table = _table("candidate", "verdict", "method", "reason")
+    for entry in report["candidates"]:
+        scaled = f" The start set scaled by {entry['scale']:.3g} is certified." if entry["scale"] else ""
+        table.add_row(
+            text(entry["name"]), _word(entry["verdict"]), entry["method"], text(entry["reason"] + scaled)
+        )
+    return table
+
+
+def summary(report: dict[str, Any]) -> RenderableType:
+    table = _verdicts(report) if report["command"] == "certify" else _ranking(report)
+    return Group(text(report["title"], "bold"), table, *map(text, report["conclusion"]))
+
+
+def as_text(report: dict[str, Any]) -> str:
+    buffer = io.StringIO()
+    Console(file=buffer, width=130, color_system=None, force_jupyter=False).print(summary(report))
+    return buffer.getvalue()
+
+
+def progress(finished: int, total: int, running: list[Entry]) -> RenderableType:
+    """Both bounds of each candidate that is being worked on."""
+    table = _table("working on", ">attained", ">bound", "engine")
+    for entry in running:
+        bounds = _interval(entry) if "lower" in entry else ["", ""]
+        table.add_row(text(entry["name"]), *bounds, entry.get("engine", ""))
+    return Group(text(f"{finished} of {total} candidates finished"), table)
+
+
+def progress_line(entry: Entry) -> Text:
+    """For a log, where nothing can be redrawn."""
+    found = entry.get("verdict") or f"{entry['status']} [{', '.join(_interval(entry))}]"
+    return text(f"{entry['name']}: {found}")

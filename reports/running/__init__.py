@@ -1,0 +1,1 @@
+"""Running candidates as tasks, on local processes or on a cluster."""

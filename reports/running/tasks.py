@@ -1,0 +1,188 @@
+"""The work on one candidate, from the study's keys to its entry in the report. It runs in a worker."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+import candidates
+from candidates.tables.stored import table_data
+from reports.results.entries import Entry, blank_entry, certificate_entry, plain, result_entry
+from reports.study.sections import Keys
+from reports.study.study import SECTION_NAMES, Study
+from verify import Certificate, InputError, Result, SolverError, certify, replay, worst_case
+from verify.errors import Unfinished, within
+from verify.memo import Memo
+from verify.questions.certify import replay_refutation
+from verify.questions.worst_case import comparison
+
+SECONDS_BETWEEN_MESSAGES = 0.1
+
+_studies: Memo[Study] = Memo(2)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`study` holds only the one candidate. `width` sub-problems run at a time, on the cluster if `remote`."""
+
+    command: str
+    study: Keys
+    options: Keys
+    width: int
+    remote: bool
+    post: Callable[[Any], None]
+
+    @property
+    def keys(self) -> Keys:
+        return dict(self.study["candidate"][0])
+
+
+def run_assignment(work: Assignment) -> Entry:
+    """The entry. Bad input that shows only now is returned under "bad_input", and a crash as an error."""
+    began, entry = time.time(), blank_entry(work.command, work.keys)
+    work.post(json.dumps(entry))
+    try:
+        with (
+            _subproblems(work) as executor,
+            within(f'candidate "{entry["name"]}"', unless=(*SECTION_NAMES, "candidate")),
+        ):
+            entry.update(_Work(work, entry, began, executor).run())
+    except InputError as error:
+        entry["bad_input"] = [error.key, error.cause]
+    except Unfinished as stop:
+        entry["reason"] = str(stop)
+    except Exception as error:
+        cause = str(error) if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
+        entry = blank_entry(work.command, work.keys, cause, error=True)
+    return {**entry, "seconds": time.time() - began}
+
+
+def _subproblems(work: Assignment) -> AbstractContextManager[Executor | None]:
+    if work.remote:
+        from reports.running.cluster import subproblem_executor
+
+        return subproblem_executor()
+    # HiGHS releases the interpreter while it solves, so threads do. Pyomo runs one solve at a time anyway.
+    alone = work.width == 1 or work.options["solver"].startswith("pyomo")
+    return nullcontext() if alone else ThreadPoolExecutor(work.width)
+
+
+def shared_study(data: Keys, command: str) -> Study:
+    """The study, with the reference that this process has already built for it."""
+    common = {key: value for key, value in data.items() if key != "candidate"}
+    key = hashlib.sha256(json.dumps([command, common]).encode()).digest()
+    if (known := _studies.get(key)) is None:
+        known = Study(common, for_certificate=command == "certify")
+        with within("reference", unless=SECTION_NAMES):
+            known.reference.law  # noqa: B018 - its faults are not a candidate's
+        _studies.put(key, known)
+    study = Study(data, for_certificate=known.for_certificate)
+    study.__dict__ = {**known.__dict__, **study.__dict__}
+    return study
+
+
+class _Work:
+    def __init__(self, work: Assignment, entry: Entry, began: float, executor: Executor | None) -> None:
+        self.work, self.entry, self.began, self.executor = work, entry, began, executor
+        self.study = shared_study(work.study, work.command)
+        self._next_message = 0.0
+
+    def options(self, share: float = 1.0) -> Keys:
+        left = self.work.options["time_limit"] - (time.time() - self.began)
+        return {
+            **self.work.options,
+            "time_limit": max(left * share, 1e-3),
+            "executor": self.executor,
+            "jobs": self.work.width,
+        }
+
+    def run(self) -> Entry:
+        study, candidate = self.study, self._candidate()
+        self.entry.update(costs=asdict(candidate.cost), details=plain(candidate.details()))
+        if self.work.command == "certify":
+            return self._certify(candidate)
+        result = worst_case(
+            study.reference, candidate, study.search, loop=study.loop, progress=self._tell, **self.options()
+        )
+        self._tell(result, always=True)
+        entry = result_entry(result)
+        if result.witness is not None:
+            entry["traces"] = plain(
+                replay(study.reference, candidate, study.search, result.witness, loop=study.loop).traces
+            )
+            ours, theirs = self._seconds_per_move(candidate, result)
+            entry["costs"] = {**self.entry["costs"], "seconds_per_move": theirs}
+            entry["reference_costs"] = {**asdict(study.reference.cost), "seconds_per_move": ours}
+        return entry
+
+    def _candidate(self) -> Any:
+        study, keys = self.study, self.work.keys
+        candidate = study.candidate(keys["name"])
+        if "refine" in keys:
+            wanted = {
+                **keys["refine"],
+                **({"gap": None, "disturbance": study.search.disturbance} if study.by_margin else {}),
+            }
+            with within("refine"):
+                # Some time is kept for the question itself.
+                candidate = candidates.refine(candidate, **wanted, **self.options(0.7))
+            self.entry["table"] = table_data(candidate)
+        return candidate
+
+    def _certify(self, candidate: Any) -> Entry:
+        study, keys = self.study, self.study.data.get("certify", {})
+        found = certify(
+            study.reference,
+            candidate,
+            study.search,
+            loop=study.loop,
+            progress=self._tell,
+            **keys,
+            **self.options(),
+        )
+        entry = certificate_entry(found)
+        if found.witness is not None:
+            states = replay_refutation(
+                study.reference, candidate, study.search, found.witness, loop=study.loop
+            )[1]
+            entry["traces"] = plain({"candidate": {"x": states[:300]}})
+        return entry
+
+    def _tell(self, found: Result | Certificate, always: bool = False) -> None:
+        """Keep the runner up to date, so that a run that is cut short still has its bounds."""
+        self.entry.update(result_entry(found) if isinstance(found, Result) else certificate_entry(found))
+        if always or isinstance(found, Certificate) or time.time() > self._next_message:
+            self._next_message = time.time() + SECONDS_BETWEEN_MESSAGES
+            self.work.post(json.dumps(self.entry))
+
+    def _seconds_per_move(self, candidate: Any, result: Result) -> list[float]:
+        """The median time of one call of each law, over the witness and seeded runs."""
+        study = self.study
+        compared = comparison(study.reference, candidate, study.search, study.loop)
+        graph, domain = compared.problem.graph, compared.problem.domain
+        assert result.witness is not None
+        points = [
+            compared.choices.joined(result.witness),
+            *map(domain.point, domain.sample(np.random.default_rng(0), 10)),
+        ]
+        times: list[list[float]] = [[], []]
+        for point in points:
+            with suppress(Unfinished):
+                signals, reached = graph.run(point)
+                for law, argument, each in zip(
+                    (study.reference.law, candidate.law), compared.arguments, times, strict=True
+                ):
+                    if reached == len(graph.nodes):
+                        given, start = argument(signals), time.perf_counter()
+                        law.evaluate(given)
+                        each.append(time.perf_counter() - start)
+        return [statistics.median(each) for each in times]

@@ -1,0 +1,133 @@
+"""The plant, controllers and search that a study's keys describe."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from reference_controllers import MPC, ExplicitMPC, SteadyState, TargetMPC, TubeMPC
+from reports.files.access import suggestion
+from reports.study.kinds import KINDS
+from reports.study.sections import Keys
+from verify import Box, DisturbanceModel, InputError, Loop, Observer, Plant, Polytope, Search
+from verify.errors import within
+from verify.geometry.sets import product
+from verify.loops.dynamics import Dynamics
+
+SECTION_NAMES = ("plant", "true_plant", "observer", "disturbance_model", "search", "reference")
+
+
+class Study:
+    """`data` is the whole study as plain lists and tables, which is what a report holds.
+
+    With `for_certificate`, tables are fitted for `certify`: over a tube MPC's whole feasible set.
+    """
+
+    def __init__(self, data: Keys, *, for_certificate: bool = False) -> None:
+        self.data, self.for_certificate = data, for_certificate
+
+    def __repr__(self) -> str:
+        return f"Study({self.title!r}, {len(self.names)} candidates)"
+
+    @property
+    def title(self) -> str:
+        return str(self.data["title"])
+
+    @property
+    def names(self) -> list[str]:
+        return [keys["name"] for keys in self.data["candidate"]]
+
+    def keys_of(self, name: str) -> Keys:
+        if name not in self.names:
+            raise InputError("only", f"there is no candidate {name!r}{suggestion(name, self.names)}")
+        return dict(self.data["candidate"][self.names.index(name)])
+
+    @cached_property
+    def plant(self) -> Plant | None:
+        with within("plant"):
+            return Plant(**self.data["plant"]) if "plant" in self.data else None
+
+    @cached_property
+    def loop(self) -> Loop:
+        data, true_plant = self.data, None
+        if "true_plant" in data:
+            with within("true_plant"):
+                true_plant = Plant(**{**data.get("plant", {"A": None}), **data["true_plant"]})
+        observer = Observer(**data["observer"]) if "observer" in data else None
+        model = DisturbanceModel(**data["disturbance_model"]) if "disturbance_model" in data else None
+        return Loop(observer, model, true_plant)
+
+    @cached_property
+    def search(self) -> Search:
+        with within("search"):
+            return Search(**_arguments(self.data.get("search", {})))
+
+    @cached_property
+    def basis(self) -> Any:
+        """What candidates are built from: the reference, or for an explicit one the MPC behind it."""
+        plant = self.plant
+        with within("reference", unless=SECTION_NAMES):
+            keys = _arguments(self.data["reference"])
+            kind = keys.pop("kind")
+            if kind == "steady_state":
+                return SteadyState(plant, **keys)
+            if plant is None:
+                raise InputError("plant", "is missing: this reference needs a [plant] table")
+            if "horizon" not in keys:
+                raise InputError("horizon", "is missing")
+            own = {key: value for key, value in keys.items() if key not in ("domain", "detection")}
+            return {"tube_mpc": TubeMPC, "target_mpc": TargetMPC}.get(kind, MPC)(plant, **own)
+
+    @cached_property
+    def reference(self) -> Any:
+        keys, basis = self.data["reference"], self.basis
+        if keys["kind"] != "explicit_mpc":
+            return basis
+        with within("reference", unless=SECTION_NAMES):
+            own = _arguments({key: keys[key] for key in ("domain", "detection") if key in keys})
+            return ExplicitMPC(basis, **{"domain": self.table_domain, **own})
+
+    @property
+    def by_margin(self) -> bool:
+        method = self.data.get("certify", {}).get("method", "auto")
+        return self.for_certificate and isinstance(self.basis, TubeMPC) and method != "reach"
+
+    @cached_property
+    def table_domain(self) -> Polytope | None:
+        """The readings that a table must cover by default: those of the start set. None is the feasible set."""
+        if self.by_margin or self.search.is_blank or not isinstance(self.basis, MPC):
+            return None
+        sets = Dynamics(self.basis.task, self.loop).choices(self.search, [self.basis]).sets
+        plant = self.basis.plant
+        if not {"x0", "impulse"} & set(sets) or not np.array_equal(
+            plant.A.shape, (self.loop.true_plant or plant).A.shape
+        ):
+            return None
+        starts = sets.get("x0", Box(np.zeros(plant.states), np.zeros(plant.states)))
+        if "impulse" in sets:
+            through = np.pad(plant.Bd, ((0, starts.dimension - plant.states), (0, 0)))
+            least, most = starts.bounds
+            starts = Box(least - sets["impulse"].support(-through), most + sets["impulse"].support(through))
+        return product(starts, sets["u_prev"]) if "u_prev" in sets and len(self.basis.reads) > 1 else starts
+
+    def candidate(self, name: str, **changes: Any) -> Any:
+        """The candidate before any refinement, with these keys changed."""
+        keys = {**self.keys_of(name), **changes}
+        self.basis, self.search, self.loop  # noqa: B018 - their faults are not the candidate's
+        with within(f'candidate "{keys.pop("name")}"', unless=SECTION_NAMES):
+            kind = KINDS[keys.pop("kind")]
+            return kind.build(
+                self, _arguments({key: value for key, value in keys.items() if value is not None})
+            )
+
+
+def _arguments(keys: Keys) -> Keys:
+    """The keys as Python arguments, of the same names: only sets change their form."""
+    arguments = dict(keys)
+    for key, value in keys.items():
+        if isinstance(value, dict) and key not in ("refine", "file"):
+            with within(key):
+                arguments[key] = Box(**value) if "min" in value else Polytope(**value)
+    return arguments
