@@ -38,6 +38,7 @@ class Nominal:
         scale = np.diag(reference.Juu) ** -0.5
         _, values, axes = np.linalg.svd(rows[tight & pressed] * scale)
         self.free = (axes[(values > 1e-10 * values.max(initial=0.0)).sum() :] * scale).T
+        self.free = self.free / np.abs(self.free).max(axis=0)
         self.Gy = economics.Gy @ self.free
 
 

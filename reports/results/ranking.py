@@ -62,8 +62,11 @@ def rank(entries: list[Entry], max_gap: float | None, measure: str, economic: bo
     def cost(entry: Entry) -> float:
         return cost_of(entry["costs"], measure)
 
+    def rounding(entry: Entry) -> float:
+        return 1e-9 * abs(entry["lower"] or 0.0) + 1e-6 * (entry["atol"] or 0.0)
+
     def apart(first: Entry, second: Entry) -> bool:
-        return _upper(first) + 1e-9 * abs(_upper(first)) + 1e-6 * (first["atol"] or 0.0) < _lower(second)
+        return _upper(first) + rounding(first) < _lower(second)
 
     ordered = sorted(
         entries, key=lambda entry: (bool(entry["candidate_fails"]), cheats(entry), _upper(entry), cost(entry))
@@ -80,7 +83,7 @@ def rank(entries: list[Entry], max_gap: float | None, measure: str, economic: bo
         ]
         entry["pareto"] = entry in sound and not any(
             (cost(other) <= cost(entry) and apart(other, entry))
-            or (cost(other) < cost(entry) and _upper(other) <= _lower(entry) + 1e-9 * abs(_lower(entry)))
+            or (cost(other) < cost(entry) and _upper(other) <= _lower(entry) + rounding(entry))
             for other in sound
         )
         entry["meets_max_gap"] = None if max_gap is None else _meets(entry, max_gap)

@@ -157,8 +157,8 @@ def _peel(cell: Cell, rows: Affine, tolerance: Array, point: Array) -> tuple[Cel
             room, tolerance = np.maximum(-rows(point), 0), tolerance.copy()
         # The row met first on the way from the point to a vertex is a true facet: no needless cut.
         row = broken[(room[broken] / worst[broken]).argmin()]
+        inside, rest = cell.split(excess[:, row], tolerance[row] / 100)
         tolerance[row] = np.inf
-        inside, rest = cell.split(excess[:, row])
         if rest is not None:
             outside.append(rest)
         if inside is None:

@@ -11,6 +11,7 @@ from verify.errors import NumericalTrouble, SolverError
 from verify.solvers.lp import LinearProgram
 
 MAX_CLIMB = 40
+BISECTIONS = 12
 
 
 def sample(findings: Findings, number: int, deadline: Deadline) -> None:
@@ -21,6 +22,26 @@ def sample(findings: Findings, number: int, deadline: Deadline) -> None:
         if (signals := findings.replay(s)) is not None:
             findings.runs.append(signals)
         deadline.check()
+
+
+def sample_edges(findings: Findings, number: int, deadline: Deadline) -> None:
+    """Runs at the edge of feasibility, found by bisection. Laws are steepest there, on pieces too thin to hit."""
+    problem, rng = findings.problem, np.random.default_rng(0)
+    if all(node.block.total for node in problem.graph.nodes) or not findings.runs:
+        return
+    domain, starts = problem.domain, list(findings.runs)
+    for outside in rng.choice([-1.0, 1.0], (number, domain.dimension)):
+        deadline.check()
+        if findings.replay(outside) is None:
+            signals = starts[rng.integers(len(starts))]
+            inside = domain.coordinates(signals[: problem.graph.inputs])
+            for _ in range(BISECTIONS):
+                middle = (inside + outside) / 2
+                if (found := findings.replay(middle)) is None:
+                    outside = middle
+                else:
+                    inside, signals = middle, found
+            findings.runs.append(signals)
 
 
 def ascend(findings: Findings, goal: Goal, starts: int, deadline: Deadline) -> None:
@@ -34,7 +55,7 @@ def ascend(findings: Findings, goal: Goal, starts: int, deadline: Deadline) -> N
 def climb(findings: Findings, goal: Goal, signals: Array, deadline: Deadline) -> None:
     """Go to the best point of the present piece, step over its edge, and repeat while that gains."""
     problem, domain = findings.problem, findings.problem.domain
-    best, idle = -np.inf, 0
+    best, idle, rng = -np.inf, 0, np.random.default_rng(0)
     for _ in range(MAX_CLIMB):
         deadline.check()
         point = signals[: problem.graph.inputs]
@@ -61,6 +82,9 @@ def climb(findings: Findings, goal: Goal, signals: Array, deadline: Deadline) ->
         idle = 0 if value > best + goal.tolerance else idle + 1
         best = max(best, value)
         beyond = findings.replay(top + 1e-3 * 10**idle * slope / (np.abs(slope).max() or 1))
+        for _ in range(6):
+            if beyond is None:  # at the edge of feasibility, look for a way along it
+                beyond = findings.replay(top + 1e-4 * 10**idle * rng.normal(size=len(top)))
         if beyond is None or idle > 2:
             return
         signals = beyond

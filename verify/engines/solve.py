@@ -12,7 +12,7 @@ from verify.engines.milp import Crew, search_milp
 from verify.engines.objectives import Quadratic
 from verify.engines.problem import Findings
 from verify.engines.regions import search_regions
-from verify.engines.sampling import ascend, sample
+from verify.engines.sampling import ascend, sample, sample_edges
 from verify.errors import InputError, OutOfTime, Unfinished
 from verify.solvers.interface import solver_named
 
@@ -89,5 +89,6 @@ def _run_regions(findings: Findings, deadline: Deadline, max_vertices: float) ->
 
 def _climb(findings: Findings, deadline: Deadline) -> None:
     sample(findings, min(20 * findings.problem.domain.dimension, 300), deadline)
+    sample_edges(findings, min(10 * findings.problem.domain.dimension, 100), deadline)
     for goal in findings.goals[:1]:
         ascend(findings, goal, 2 * findings.problem.domain.dimension, deadline)

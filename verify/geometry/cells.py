@@ -9,6 +9,9 @@ from itertools import product
 import numpy as np
 
 from verify.arrays import Array
+from verify.errors import Unfinished
+
+MAX_VERTICES = 100_000
 
 
 class Cell:
@@ -43,11 +46,18 @@ class Cell:
         """Convex weights for an inner point that no symmetry puts on a boundary."""
         return _uneven(len(self.facets))
 
-    def split(self, side: Array) -> tuple[Cell | None, Cell | None]:
-        """The parts where an affine function, given at the vertices, is <= 0 and where it is >= 0."""
-        inside, outside = [], []
-        for vertex, value in enumerate(side.tolist()):
-            (outside if value > 0 else inside).append(vertex)
+    def split(self, side: Array, noise: float = 0.0) -> tuple[Cell | None, Cell | None]:
+        """The parts where an affine function, given at the vertices, is <= 0 and where it is >= 0.
+
+        Values within `noise` count as zero. Left to rounding, vertices on the plane would fall on both sides
+        in patterns that no polytope has, and multiply.
+        """
+        inside: list[int] = []
+        outside: list[int] = []
+        values = side.tolist()
+        noise += 1e-14 * (max(values) - min(values))
+        for vertex, value in enumerate(values):
+            (outside if value > noise else inside).append(vertex)
         if not outside or not inside:
             return (None, self) if outside else (self, None)
         facets, used = self.facets, 0
@@ -55,8 +65,10 @@ class Cell:
             used |= mask
         plane = ~used & (used + 1)
         near, far = self._edges(inside, outside)
+        if len(near) > MAX_VERTICES:
+            raise Unfinished("a piece has too many vertices for the region engine")
         start, at_start = self.values.take(near, axis=0), side.take(near)
-        share = at_start / (at_start - side.take(far))
+        share = np.maximum(at_start / (at_start - side.take(far)), 0)
         crossings = start + share[:, None] * (self.values.take(far, axis=0) - start)
         on_plane = [facets[i] & facets[j] | plane for i, j in zip(near, far, strict=True)]
         first, second = (

@@ -92,7 +92,7 @@ class Encoder:
             _proved.put(self._history, known)
         return known  # type: ignore[no-any-return]
 
-    def most(self, expression: Affine, model: Model | None = None) -> Array:
+    def most(self, expression: Affine, model: Model | None = None, safety: float = SOLVER) -> Array:
         """Upper bounds, from the relaxation. If the model is empty any bound is true, and zero is given."""
         model = model or self.model
         loose = model.interval(expression)[1]
@@ -105,8 +105,8 @@ class Encoder:
             bounds[index] = program.maximise(row)
             if bounds[index] == -np.inf:
                 return np.zeros(expression.size)
-        safety = SOLVER * (np.abs(matrix).sum(axis=1) + np.abs(bounds))
-        return np.minimum(loose, bounds + safety + expression.offset)
+        padding = safety * (np.abs(matrix).sum(axis=1) + np.abs(bounds))
+        return np.asarray(np.minimum(loose, bounds + padding + expression.offset))
 
     def range(self, expression: Affine, model: Model | None = None) -> tuple[Array, Array]:
         both = self.most(Affine.stack([-expression, expression]), model)

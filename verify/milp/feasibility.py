@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from verify.arrays import Array
 from verify.blocks.affine import Affine
 from verify.blocks.qp import QP
 from verify.errors import Unfinished
 from verify.milp.encoder import Encoder
 from verify.milp.model import Model
-from verify.tolerances import FEASIBILITY
+from verify.solvers.lp import SMALLEST_ENTRY, Sparse, add_rows, new_highs
+from verify.tolerances import BREACH, FEASIBILITY
+
+MAX_PLAN_UNKNOWNS = 40_000
 
 
 def require_walls(qp: QP, encoder: Encoder, z: Affine) -> bool:
@@ -34,6 +38,40 @@ def encode_feasible(qp: QP, encoder: Encoder, z: Affine) -> None:
     feasible_plan(qp, encoder.model, qp.room.of(z))
 
 
+def _has_affine_plan(encoder: Encoder, A: Array, room: Affine) -> bool:
+    """Whether some y, affine in the model's variables x, has A y <= room all over the relaxation P x <= p.
+
+    By duality that holds if there is a matrix W >= 0 with W P = A Y - room's matrix, and W p + A y0 <= room's
+    offset: one linear program. It finds, for one, that the start of a longer plan serves a shorter horizon.
+    """
+    from scipy import sparse
+
+    milp = encoder.model.milp()
+    rows, size = milp.relaxed_rows(), len(milp.lower)
+    if (len(rows) + size) * len(A) > MAX_PLAN_UNKNOWNS:
+        return False
+    matrix = np.vstack([sparse.csr_matrix((rows.values, rows.columns, rows.starts), (len(rows), size)).toarray(), np.eye(size)])
+    p = np.concatenate([rows.upper, milp.upper, -rows.lower, -milp.lower])
+    P, p = np.vstack([matrix, -matrix])[np.isfinite(p)], p[np.isfinite(p)]
+    # The unknowns are W row by row, then (Y, y0) row by row.
+    each, plan = sparse.identity(len(A)), sparse.kron(A, sparse.diags([-1.0] * size + [1.0]))
+    system = sparse.hstack([sparse.kron(each, np.column_stack([P, p]).T), plan]).tocsr()
+    system.data[np.abs(system.data) <= SMALLEST_ENTRY] = 0
+    system.eliminate_zeros()
+    upper = np.column_stack([-room.padded(size), room.offset + BREACH / 10])
+    lower = np.column_stack([upper[:, :-1], np.full(len(A), -np.inf)])
+    least = np.repeat([0, -np.inf], [len(A) * len(p), plan.shape[1]])
+    highs = new_highs(least, np.full(len(least), np.inf), time_limit=min(10.0, encoder.effort.deadline.left / 4 + 1e-3), primal_feasibility_tolerance=1e-10)
+    add_rows(highs, Sparse(system.indptr, system.indices, system.data, lower.ravel(), upper.ravel()))
+    highs.run()
+    if highs.getModelStatus().name != "kOptimal":
+        return False
+    found = np.reshape(highs.getSolution().col_value[-plan.shape[1] :], (A.shape[1], size + 1))
+    # That program only proposes. The plan itself is what gets checked.
+    excess = A @ Affine(found[:, : encoder.model.width], found[:, -1]) - room
+    return bool(encoder.most(excess, safety=0.0).max() <= BREACH / 2)
+
+
 def encode_violation(qp: QP, encoder: Encoder, z: Affine) -> Affine:
     """The walls, and the least t >= 0 by which all limits must be eased to leave a solution.
 
@@ -42,7 +80,7 @@ def encode_violation(qp: QP, encoder: Encoder, z: Affine) -> Affine:
     model, count = encoder.model, len(qp.A) + 1
     room, A = qp.room.of(z) * qp.reach, qp.A * qp.reach[:, None]
     worst = encoder.most(-room).max(initial=0.0)
-    if worst <= 0:
+    if worst <= 0 or _has_affine_plan(encoder, A, room):
         return qp.walls.of(z)
     free = np.full(A.shape[1], np.inf)
     y, t = model.variables(-free, free, 1.0), model.variables(np.zeros(1), np.array([worst]), 1.0)

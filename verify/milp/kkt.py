@@ -64,23 +64,26 @@ def _closed_form(qp: QP, encoder: Encoder, room: Affine, least: Array, size: flo
     """
     partner = opposites(qp)
     first = np.flatnonzero((partner < 0) | (partner > np.arange(len(partner))))
+    # Of each pair, start from the nearer end: the other may be a huge number that stands for no limit.
+    farther = (partner[first] >= 0) & (qp.room.offset[first] > 1e3 * np.abs(qp.room.offset[partner[first]]))
+    first = np.where(farther, partner[first], first)
     if not qp.total or (inverse := box_inverse(qp.A[first], 1e-6)) is None:
         return None
     coupling = inverse.T @ inverse
     # Clipping each coordinate gives a feasible y, and the optimum is no longer.
     length = np.linalg.norm(np.maximum(-least, 0)) * np.linalg.norm(inverse, 2)
     width = np.where(partner >= 0, qp.room.offset + qp.room.offset[partner], np.inf)
-    if (partner < 0).any():
-        width[partner < 0] = encoder.most(room[partner < 0]) + length
+    slack = np.minimum(width, encoder.model.interval(room)[1] + length)
     low, high = encoder.range(-(coupling @ room[first]))
-    others = (coupling - np.diag(np.diag(coupling))) * width[first]
+    others = (coupling - np.diag(np.diag(coupling))) * slack[first]
     multiplier = np.zeros(len(partner))
     multiplier[first] = high + np.maximum(others, 0).sum(axis=1)
     paired = partner[first] >= 0
     at_far_end = low + np.diag(coupling) * width[first] + np.minimum(others, 0).sum(axis=1)
     multiplier[partner[first][paired]] = -at_far_end[paired]
+    multiplier[least > length] = 0
     # A row whose multiplier would have to be negative is never active.
-    return Bounds(multiplier > 0, np.maximum(multiplier, 0) * (1 + 1e-6), width, size, feasible=True)
+    return Bounds(multiplier > 0, np.maximum(multiplier, 0) * (1 + 1e-6), slack, size, feasible=True)
 
 
 def _from_feasibility(qp: QP, encoder: Encoder, room: Affine, size: float) -> Bounds:

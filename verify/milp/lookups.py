@@ -48,7 +48,7 @@ def encode_lookup(table: Lookup, encoder: Encoder, z: Affine) -> Affine:
 
     scores = [on_copy(place, table.score(entry).of(outward)) for place, entry in enumerate(entries)]
     if table.domain is not None:
-        model.require(Affine.stack(scores), upper=PIECE)
+        model.require(Affine.stack(scores), upper=PIECE / 100)
     else:
         _least_score(table, encoder, entries, rows, w, chosen, scores)
         model.choices += range(first_choice, len(model.pairs))

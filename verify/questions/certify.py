@@ -42,6 +42,8 @@ def check_settings(reference: object, method: str = "auto", max_steps: int = 1) 
 def loop_system(reference: object, candidate: object, search: Search | None, loop: Loop | None) -> System:
     if not isinstance(reference, Controller) or not isinstance(candidate, Controller):
         raise InputError("reference", "has no dynamics, so there is no stability to certify; use compare")
+    if candidate.start is not None:
+        raise InputError("candidate", "starts its memory from a reading, which certify does not cover")
     dynamics = Dynamics(reference.task, loop or Loop())
     return System(dynamics, candidate, dynamics.choices(search or Search(), [reference, candidate]).sets)
 

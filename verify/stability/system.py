@@ -52,7 +52,7 @@ class System:
 
     @cached_property
     def first(self) -> State:
-        """The first state, as a function of the start. Memory that copies a reading ignores the noise here."""
+        """The first state, as a function of the start."""
         return self.dynamics.begin(
             self.controller, self.starts.signals(Affine.variables(0, sum(self.starts.sizes)))
         )

@@ -1,0 +1,140 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from reports import check_report, compare_study, load_report, load_study, load_table
+from reports.results.report import Report
+from tests.support.studies import SMALL, mpcverify, write
+
+ROOT = Path(__file__).parents[2]
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+METRIC = 'metric = "state"'
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    run = mpcverify(folder, "compare", write(folder, SMALL, "u_max = 1", "u_max = 1\nx_max = [inf, 3.05]"), "--json", "--out", "out")
+    return folder, run
+
+
+def test_json_is_the_report_and_nothing_else(finished):
+    folder, run = finished
+    assert (run.returncode, run.stderr) == (0, "")
+    report = json.loads(run.stdout, parse_constant=pytest.fail)
+    assert report == json.loads((folder / "out" / "report.json").read_text())
+    assert (report["format"], report["ranking"]) == (1, ["blocks", "LQR"])
+    blocks = report["candidates"][0]
+    assert (blocks["costs"]["dense"], blocks["costs"]["structured"]) == (2**3, 8 * 3**3)
+    assert blocks["costs"]["seconds_per_move"] > 0 and (folder / "out" / "report.html").exists()
+
+
+def test_check_needs_no_other_file_and_says_what_it_does_not_check(finished, tmp_path):
+    shutil.copy(finished[0] / "out" / "report.json", tmp_path)
+    run = mpcverify(tmp_path, "check", "report.json")
+    assert run.returncode == 0 and "does not check upper bounds" in run.stdout
+    data = json.loads((tmp_path / "report.json").read_text())
+    data["candidates"][0]["lower"] *= 0.999
+    (tmp_path / "report.json").write_text(json.dumps(data))
+    assert mpcverify(tmp_path, "check", "report.json").returncode == 1
+
+
+@pytest.mark.parametrize(
+    "doctor",
+    [
+        lambda data: data["candidates"][0].update(upper=0.01),
+        lambda data: data["candidates"][0].update(upper=1),
+        lambda data: data["candidates"][0].update(witness={"x0": [0, 0]}),
+        lambda data: data["candidates"][0].update(witness={"x0": [40, 0]}),
+        lambda data: data["candidates"][0].update(witness=None),
+        lambda data: data["candidates"][0].update(candidate_fails=True, failure_witness={"x0": [0, 0]}),
+        lambda data: data["candidates"][1]["breach"].update(lower=1e-4),
+        lambda data: data["study"]["reference"].update(R=0.2),
+    ],
+)
+def test_check_fails_on_a_doctored_report(finished, doctor):
+    data = json.loads(finished[1].stdout)
+    assert not any(each.faults for each in check_report(Report(data)))
+    doctor(data)
+    assert any(each.faults for each in check_report(Report(data)))
+
+
+def test_a_rerun_reuses_only_what_is_unchanged(tmp_path):
+    def seconds(*changes, **options):
+        report = compare_study(write(tmp_path, SMALL, *changes), out=tmp_path / "out", **options)
+        return {entry["name"]: entry["seconds"] for entry in report.candidates}
+
+    first = seconds()
+    assert seconds(METRIC, f"{METRIC}\nmax_gap = 0.1", only=["LQR"]) == {"LQR": first["LQR"]}
+    changed = seconds("[1, 7]", "[2, 6]")
+    assert changed["LQR"] == first["LQR"] and changed["blocks"] != first["blocks"]
+    assert seconds() == first
+    assert seconds("R = 0.1", "R = 0.2", only=["LQR"])["LQR"] != first["LQR"]
+
+
+def test_max_gap_names_the_cheapest_and_sets_the_exit_status(tmp_path):
+    for max_gap, status, best in ((0.1, 1, "blocks"), (0.17, 0, "LQR"), (0.01, 1, None)):
+        run = mpcverify(tmp_path, "compare", write(tmp_path, SMALL, METRIC, f"{METRIC}\nmax_gap = {max_gap}"))
+        assert run.returncode == status and load_report(tmp_path / "study-report" / "report.json").data["recommended"] == best
+        assert ("No candidate is proved" if best is None else f'is "{best}"') in run.stdout
+
+
+def test_names_stay_text_in_the_terminal(tmp_path):
+    run = mpcverify(tmp_path, "compare", write(tmp_path, SMALL, '"LQR"', '"[/red] \\u001b[2J"'))
+    assert run.returncode == 0 and "[/red] \\x1b[2J" in run.stdout and "\x1b" not in run.stdout + run.stderr
+
+
+def test_certify_exit_status_and_check(tmp_path):
+    study = write(tmp_path, SMALL, 'kind = "saturated_lqr"', 'kind = "saturated_lqr"\nK = [[-1, 2]]', "[-4, -3], max = [4, 3]", "-1, max = 1")
+    assert mpcverify(tmp_path, "certify", study, "--only", "blocks").returncode == 0
+    assert mpcverify(tmp_path, "certify", study).returncode == 1
+    report = load_report(tmp_path / "study-report" / "report.json")
+    assert [(each.replayed, each.faults) for each in check_report(report)] == [(0, ()), (1, ())]
+    report["LQR"]["witness"]["x0"] = [0, 0]
+    assert check_report(report)[1].faults
+
+
+def test_init_copies_a_study_that_runs_and_never_overwrites(tmp_path):
+    assert mpcverify(tmp_path, "init").returncode == 0
+    assert mpcverify(tmp_path, "export", "starter.toml", "m.lp", "--only", "saturated LQR").returncode == 0
+    assert (tmp_path / "m.lp").read_text().count("x0_1")
+    again = mpcverify(tmp_path, "init", "starter")
+    assert again.returncode == 2 and "exists" in again.stderr
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, reports.cli; print({'numpy', 'scipy', 'pydantic', 'highspy', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("name", ["compare", "certify"])
+def test_format_1_reports_open_whole(name):
+    report = load_report(FIXTURES / f"{name}.json")
+    results = check_report(report)
+    assert sum(each.replayed for each in results) and not any(each.faults for each in results)
+    assert json.loads(report.to_json()) == json.loads((FIXTURES / f"{name}.json").read_text())
+    assert all(entry["name"] in repr(report) and entry["name"] in report.to_html() for entry in report.candidates)
+
+
+def test_the_format_1_study_and_table_give_the_results_saved_with_them():
+    saved = load_report(FIXTURES / "compare.json")
+    for entry in compare_study(FIXTURES / "study.toml").candidates:
+        if "table" not in entry:  # ties may grow a table another way on another machine
+            assert entry["lower"] == pytest.approx(saved[entry["name"]]["lower"], rel=1e-4, abs=1e-9)
+    assert load_table(load_study(FIXTURES / "study.toml").reference, FIXTURES / "table.json")([0, 0]) == pytest.approx([0], abs=1e-12)
+
+
+def test_a_wheel_runs_column_a_outside_the_checkout(tmp_path):
+    def run(*command):
+        return subprocess.run([*map(str, command)], cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl"))
+    code = "import sys; sys.path.insert(0, 'site'); import reports.cli as cli; assert 'site' in cli.__file__; cli.main()"
+    report = json.loads(run(sys.executable, "-c", code, "compare", "column-a", "--only", "horizon 2", "--json"))
+    assert report["candidates"][0]["lower"] == pytest.approx(0.003651317881, rel=1e-6)
+    assert "<svg" in (tmp_path / "column-a-report" / "report.html").read_text("utf-8")
