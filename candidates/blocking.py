@@ -43,9 +43,7 @@ def delta_blocking(reference: MPC, blocks: Blocks) -> MPC:
     horizon = require_mpc(reference).horizon
     wanted = f"a horizon of {horizon} has {horizon - 1} increments"
     ends = [np.cumsum([0, *each]) for each in _for_each_input(reference, blocks, horizon - 1, wanted)]
-    ramps = [
-        np.array([np.interp(np.arange(horizon), each, unit) for unit in np.eye(len(each))]).T for each in ends
-    ]
+    ramps = [np.array([np.interp(np.arange(horizon), each, unit) for unit in np.eye(len(each))]).T for each in ends]
     return _blocked(reference, ramps, False)
 
 
@@ -61,14 +59,12 @@ def propose_blocks(horizon: int, free_moves: int) -> list[list[int]]:
         ends = np.round(np.cumsum(shares) / shares.sum() * (horizon - free_moves)).astype(int)
         patterns.append(sorted((np.diff(ends, prepend=0) + 1).tolist()))
     if free_moves > 1:
-        patterns.append(
-            [1, *propose_blocks(horizon - 1, free_moves - 1)[0]] if free_moves < 50 else patterns[0]
-        )
+        patterns.append([1, *propose_blocks(horizon - 1, free_moves - 1)[0]] if free_moves < 50 else patterns[0])
     return [pattern for index, pattern in enumerate(patterns) if pattern not in patterns[:index]]
 
 
 def _for_each_input(reference: MPC, blocks: Any, total: int, wanted: str) -> list[list[int]]:
-    if not np.iterable(blocks) or isinstance(blocks, str):
+    if not isinstance(blocks, Sequence | np.ndarray) or isinstance(blocks, str):
         raise InputError("blocks", "must be a list of whole numbers, or one such list for each input")
     inputs = reference.plant.inputs
     lists = list(blocks) if len(blocks) and all(map(np.iterable, blocks)) else [blocks] * inputs
@@ -88,6 +84,4 @@ def _blocked(reference: MPC, shapes: list[Array], around_lqr: bool) -> MPC:
     units = np.eye(len(shapes))
     basis = np.hstack([np.kron(shape, units[:, [which]]) for which, shape in enumerate(shapes)])
     in_time = np.argsort((basis != 0).argmax(axis=0), kind="stable")
-    return reference.with_(
-        _shortcuts=replace(reference._shortcuts, moves=Moves(basis[:, in_time], around_lqr))
-    )
+    return reference.with_(_shortcuts=replace(reference._shortcuts, moves=Moves(basis[:, in_time], around_lqr)))

@@ -14,9 +14,7 @@ from verify.loops.controller import Controller, Cost
 
 
 class ReluNetwork(Controller):
-    def __init__(
-        self, reference: Controller, weights: Sequence[ArrayLike], biases: Sequence[ArrayLike]
-    ) -> None:
+    def __init__(self, reference: Controller, weights: Sequence[ArrayLike], biases: Sequence[ArrayLike]) -> None:
         self.task, self.reads = reference.task, reference.reads
         if not len(weights) or len(weights) != len(biases):
             raise InputError("biases", f"must have one vector for each of the {len(weights)} weight matrices")
@@ -31,17 +29,13 @@ class ReluNetwork(Controller):
                 signal = W @ signal + vector("biases", bias, len(W))
             except InputError as error:
                 sizes = f"{graph.input.size} values to {self.task.plant.inputs}"
-                raise InputError(
-                    error.key, f"layer {layer} {error.cause}; the network must map {sizes}"
-                ) from None
+                raise InputError(error.key, f"layer {layer} {error.cause}; the network must map {sizes}") from None
             stored += W.size + len(W)
         self.law = graph.finish(saturate(graph, self.task, signal))
         self.cost = Cost.direct(stored, stored)
 
 
-def relu_network(
-    reference: Controller, weights: Sequence[ArrayLike], biases: Sequence[ArrayLike]
-) -> Controller:
+def relu_network(reference: Controller, weights: Sequence[ArrayLike], biases: Sequence[ArrayLike]) -> Controller:
     """Layers z -> W z + b on the reference's readings, with a ReLU after all but the last, clipped to the input limits."""
     if not isinstance(reference, Controller):
         raise InputError("kind", "needs a reference with dynamics")

@@ -24,15 +24,11 @@ class Descriptor:
         self.neighbours = [_neighbours(regions, index) for index in range(len(regions))]
         self._views, self._dimension = views, regions[0].vertices.shape[1]
         jumps = [
-            (laws[i] - laws[j]).of(views[i])(regions[i].centre)
-            for i, near in enumerate(self.neighbours)
-            for j in near
+            (laws[i] - laws[j]).of(views[i])(regions[i].centre) for i, near in enumerate(self.neighbours) for j in near
         ]
         self.w = _separating(np.array(jumps).reshape(-1, laws[0].size))
         self.functions = Affine.stack([self.w[None] @ law for law in laws])
-        self.signs = [
-            np.sign(self._differences(i)(views[i](region.centre))) for i, region in enumerate(regions)
-        ]
+        self.signs = [np.sign(self._differences(i)(views[i](region.centre))) for i, region in enumerate(regions)]
 
     def _differences(self, region: int) -> Affine:
         near = self.neighbours[region]
@@ -58,14 +54,13 @@ class Descriptor:
     def scores(self) -> list[Affine]:
         """For a lookup: each region's sign tests, as rows of unit length that are negative inside."""
         tests = ((self._differences(i) * -self.signs[i]).of(view) for i, view in enumerate(self._views))
-        return [
-            as_score(rows / nonzero(np.linalg.norm(rows.matrix, axis=1)), self._dimension) for rows in tests
-        ]
+        return [as_score(rows / nonzero(np.linalg.norm(rows.matrix, axis=1)), self._dimension) for rows in tests]
 
 
 def _neighbours(regions: Sequence[Region], index: int) -> list[int]:
     """For each facet, the region found just beyond its middle. Beyond the domain there is none."""
-    region, found = regions[index], []
+    region = regions[index]
+    found: list[int] = []
     dimension = region.vertices.shape[1]
     for normal, offset in zip(*region.rows.data(), strict=True):
         on_facet = region.vertices[region.vertices @ normal + offset > -TOUCHING]

@@ -23,11 +23,7 @@ from verify.loops.feasible import feasible_part, feasible_set
 def table_domain(reference: MPC, domain: Polytope | None) -> Polytope:
     """The set that a table has to cover, where the reference is feasible: by default, all of that."""
     size = len(reference.task.centre(reference.reads))
-    return (
-        feasible_set(reference, "domain")
-        if domain is None
-        else checked_set("domain", domain, size, bounded=True)
-    )
+    return feasible_set(reference, "domain") if domain is None else checked_set("domain", domain, size, bounded=True)
 
 
 def mpc_regions(mpc: MPC, domain: Polytope, deadline: Deadline) -> list[Region]:
@@ -88,11 +84,7 @@ class ExplicitMPC(Controller):
         edge = edge / nonzero(np.linalg.norm(edge.matrix, axis=1))
         if self.detection == "descriptor":
             return Lookup(self.descriptor.scores(), [region.law for region in self._first_moves], edge)
-        cells = [
-            cell
-            for group in self._groups
-            for cell in merged([self._first_moves[i] for i in group], Deadline())
-        ]
+        cells = [cell for group in self._groups for cell in merged([self._first_moves[i] for i in group], Deadline())]
         return Lookup([as_score(cell.rows, edge.width) for cell in cells], [cell.law for cell in cells], edge)
 
     @cached_property
@@ -105,9 +97,7 @@ class ExplicitMPC(Controller):
         table, row = self._lookup, self._frame.size + 1
         laws = len(self._groups) * table.size * row
         if self.detection == "descriptor":
-            return Cost.direct(
-                (len(table.laws) + table.size) * row, len(table.laws) * row + table.rows.size + laws
-            )
+            return Cost.direct((len(table.laws) + table.size) * row, len(table.laws) * row + table.rows.size + laws)
         return Cost.direct((table.rows.size + table.size) * row, table.rows.size * row + laws)
 
     def details(self) -> dict[str, object]:

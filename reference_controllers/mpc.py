@@ -96,9 +96,7 @@ class MPC(Controller):
             changes = {"Q": None, "Q_output": None, **changes}
         tied = self._shortcuts.moves or (self._shortcuts.factors and "_shortcuts" not in changes)
         if tied and changes.get("horizon", self.horizon) != self.horizon:
-            raise InputError(
-                "horizon", "cannot change once moves are blocked or steps stretched; change it first"
-            )
+            raise InputError("horizon", "cannot change once moves are blocked or steps stretched; change it first")
         return replace(self, **changes)
 
     @cached_property
@@ -108,9 +106,7 @@ class MPC(Controller):
             return None
         costs = [positive(key, getattr(self, key) or 0.0, zero=True) for key in ("soft_weight", "soft_price")]
         if not any(costs):
-            raise InputError(
-                "soft_weight", "or soft_price must be positive, or the limits would cost nothing"
-            )
+            raise InputError("soft_weight", "or soft_price must be positive, or the limits would cost nothing")
         return costs[0], costs[1]
 
     @cached_property
@@ -187,9 +183,7 @@ class MPC(Controller):
         one_of("terminal_cost", self.terminal_cost, ("lqr", "lyapunov", "stage"))
         Q = model.stage[: len(model.A), : len(model.A)]
         if self.terminal_cost == "lyapunov" and (radius := spectral_radius(model.A)) >= 1 - 1e-9:
-            raise InputError(
-                "terminal_cost", f"'lyapunov' needs a stable plant; the spectral radius is {radius:.4g}"
-            )
+            raise InputError("terminal_cost", f"'lyapunov' needs a stable plant; the spectral radius is {radius:.4g}")
         if self.terminal_cost == "lqr":
             return model.regulator[1]
         return lyapunov(model.A, Q) if self.terminal_cost == "lyapunov" else Q
@@ -197,9 +191,7 @@ class MPC(Controller):
     def weights(self) -> tuple[Array, Array]:
         n, m = self.plant.states, self.plant.inputs
         model, left = Model.of(self.task, *self._weights, rates=True), self.projection[0]
-        return model.stage + model.rate_weight, np.pad(
-            left.T @ self.terminal_weight @ left, (0, n + m - left.shape[1])
-        )
+        return model.stage + model.rate_weight, np.pad(left.T @ self.terminal_weight @ left, (0, n + m - left.shape[1]))
 
     def _given_terminal_set(self, given: Polytope) -> Polytope:
         right, centre = self.projection[1], self.task.centre(self._state_parts)
@@ -248,9 +240,7 @@ class MPC(Controller):
     def always_feasible(self) -> bool:
         """With only input limits hard, one allowed input held throughout is feasible."""
         moves, model = self._shortcuts.moves, self.model
-        hard = (
-            model.rates.size.size or (model.states.size.size and not self.soft) or len(self.terminal_region.h)
-        )
+        hard = model.rates.size.size or (model.states.size.size and not self.soft) or len(self.terminal_region.h)
         return not hard and not (moves and moves.around_lqr)
 
     def _plan(self, qp: QPBuilder, state: Affine) -> tuple[Affine, Affine]:
@@ -274,9 +264,7 @@ class MPC(Controller):
     @cached_property
     def law(self) -> Graph:  # type: ignore[override]
         graph = GraphBuilder(self.qp.parameters)
-        return graph.finish(
-            graph.apply(self.qp, graph.input - self.task.centre(self.reads)) + self.task.u_setpoint
-        )
+        return graph.finish(graph.apply(self.qp, graph.input - self.task.centre(self.reads)) + self.task.u_setpoint)
 
     @cached_property
     def cost(self) -> Cost:  # type: ignore[override]

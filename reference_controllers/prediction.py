@@ -83,8 +83,7 @@ class Model:
         m = len(self.u_size)
         old = np.block([[old_state, np.zeros((len(old_state), m))], [np.zeros((m, len(A))), np.eye(m)]])
         inputs, rates, states = (
-            replace(rows, excess=rows.excess.of(Affine.linear(old)))
-            for rows in (self.inputs, self.rates, self.states)
+            replace(rows, excess=rows.excess.of(Affine.linear(old))) for rows in (self.inputs, self.rates, self.states)
         )
         weights = old.T @ self.stage @ old, old.T @ self.rate_weight @ old
         return Model(A, B, *weights, inputs, rates, states, s_size, self.u_size)
@@ -139,9 +138,7 @@ class Prediction:
     bias: Affine | None = None
 
     @staticmethod
-    def of(
-        qp: QPBuilder, model: Model, start: Affine, factors: tuple[int, ...], moves: Moves | None
-    ) -> Prediction:
+    def of(qp: QPBuilder, model: Model, start: Affine, factors: tuple[int, ...], moves: Moves | None) -> Prediction:
         """With u = c - K s, everything is affine in the first state and the c, which the moves then tie."""
         n, m = model.B.shape
         around = moves is not None and moves.around_lqr
@@ -172,9 +169,7 @@ class Prediction:
             qp.cost(Affine.stack([state, u]), factor * self.model.stage + self.model.rate_weight)
         qp.cost(self.states[-1], terminal)
 
-    def add_limits(
-        self, qp: QPBuilder, soft: tuple[float, float] | None, *, from_start: bool = False
-    ) -> None:
+    def add_limits(self, qp: QPBuilder, soft: tuple[float, float] | None, *, from_start: bool = False) -> None:
         """At step 0 only the output limits that the input acts on are imposed, unless `from_start`."""
         model = self.model
         for state, u, since in zip(self.states, self.inputs, (1, *self.factors), strict=False):
@@ -182,7 +177,7 @@ class Prediction:
             qp.limit(model.rates.of(state, u) + (since - 1) * model.rates.excess.offset, model.rates.size)
         direct = model.states.excess.matrix[:, len(model.A) :].any(axis=1)
         for k, (state, u) in enumerate(zip(self.states, [*self.inputs, self.inputs[-1]], strict=True)):
-            imposed = direct | (k > 0 or from_start)
+            imposed = np.asarray(direct | (k > 0 or from_start))
             excess = model.states.of(state, u) + (self.bias or 0.0)
             excess, size = excess[imposed], model.states.size[imposed]
             if soft is None:

@@ -56,13 +56,9 @@ def unit_frame(domain: Polytope) -> Affine:
     """The map from the cube [-1, 1] to the box around a domain, which must have an interior."""
     frame = Domain.of(domain)
     if frame.dimension < domain.dimension:
-        raise InputError(
-            "domain", "must have an interior; give the set of states that the table has to cover"
-        )
+        raise InputError("domain", "must have an interior; give the set of states that the table has to cover")
     if frame.dimension > MAX_DIMENSION:
-        raise InputError(
-            "domain", f"has {frame.dimension} dimensions; regions are listed in at most {MAX_DIMENSION}"
-        )
+        raise InputError("domain", f"has {frame.dimension} dimensions; regions are listed in at most {MAX_DIMENSION}")
     return frame.lift
 
 

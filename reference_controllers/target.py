@@ -111,31 +111,22 @@ class TargetMPC(MPC):
         d, r = split(qp.parameters, [p, p])
         steady = forced @ d + free @ qp.variables(m)
         y, Q = self._output(steady, d), weight("Q_target", self.Q_target, p)
-        value = (
-            vector("u_price", self.u_price, m) @ steady[n:].matrix
-            - vector("y_price", self.y_price, p) @ y.matrix
-        )
+        value = vector("u_price", self.u_price, m) @ steady[n:].matrix - vector("y_price", self.y_price, p) @ y.matrix
         gain = y.matrix[:, 2 * p :]
         scale = np.abs(value[2 * p :]).sum() + np.trace(gain.T @ Q @ gain)
         if not scale:
-            raise InputError(
-                "Q_target", "or a price is needed: the target calculation has nothing to optimise"
-            )
+            raise InputError("Q_target", "or a price is needed: the target calculation has nothing to optimise")
         qp.price(Affine.linear(value[None]), np.ones(1))
         qp.cost(y - r, Q)
         if not is_definite(gain.T @ Q @ gain):
             qp.cost(steady[n:] / limits.u_size, TIE_BREAK * scale * np.eye(m))
-            if (
-                np.linalg.matrix_rank(free[n:] / limits.u_size[:, None], 1e-9) < m
-            ):  # an integrator rests anywhere
+            if np.linalg.matrix_rank(free[n:] / limits.u_size[:, None], 1e-9) < m:  # an integrator rests anywhere
                 qp.cost(steady[:n] / limits.x_size, TIE_BREAK * scale * np.eye(n))
         qp.limit(limits.u.H @ (steady[n:] + task.u_setpoint) - limits.u.h, limits.u.size)
         for limit, signal in ((limits.x, steady[:n] + task.x_setpoint), (limits.y, y + task.centre(("y",)))):
             if len(limit):
                 given = self.target_soft_price
-                price = (
-                    100 * scale / limit.size.min() if given is None else positive("target_soft_price", given)
-                )
+                price = 100 * scale / limit.size.min() if given is None else positive("target_soft_price", given)
                 qp.soft_limit(limit.H @ signal - limit.h, limit.size, 0.0, price)
         return qp.finish(
             steady,
@@ -151,11 +142,7 @@ class TargetMPC(MPC):
         forced, free = self._steady
         gain = np.hstack([self.plant.C, self.plant.D]) @ free
         size = nonzero(np.abs(gain).max(axis=1))
-        return (
-            nominal
-            + forced @ d
-            - free @ np.linalg.pinv(gain / size[:, None]) @ (self._output(forced @ d, d) / size)
-        )
+        return nominal + forced @ d - free @ np.linalg.pinv(gain / size[:, None]) @ (self._output(forced @ d, d) / size)
 
     @cached_property
     def qp(self) -> QP:
@@ -164,9 +151,7 @@ class TargetMPC(MPC):
         sizes = [left.shape[1], left.shape[1], self.plant.inputs, self.plant.outputs]
         qp = QPBuilder(sum(sizes))
         state, target, u, bias = split(qp.parameters, sizes)
-        prediction = Prediction.of(
-            qp, self.model, left @ (state - target), self.factors, self._shortcuts.moves
-        )
+        prediction = Prediction.of(qp, self.model, left @ (state - target), self.factors, self._shortcuts.moves)
         prediction.add_cost(qp, self.terminal_weight)
         limit_to(qp, self.terminal_region, prediction.states[-1], self.model.s_size)
         on_rows = np.vstack([np.zeros((len(limits.x), bias.size)), limits.y.H]) @ bias
@@ -189,14 +174,10 @@ class TargetMPC(MPC):
         size = self.projection[0].shape[1]
         known = [Affine.stack([x, u_prev])[:size], steady[:size], steady[n:], self._offset[1] @ d]
         u = graph.apply(self.qp, Affine.stack(known))
-        return graph.finish(
-            u + self.task.u_setpoint, A @ prior + np.pad(plant.B, ((0, p), (0, 0))) @ u + correction
-        )
+        return graph.finish(u + self.task.u_setpoint, A @ prior + np.pad(plant.B, ((0, p), (0, 0))) @ u + correction)
 
     @cached_property
     def cost(self) -> Cost:  # type: ignore[override]
         rows, free = self._target_program.A.shape
         solving = free**3 if self.targets == "recomputed" else 0
-        return self._qp_cost() + Cost(
-            solving, solving, self._filter[2].size + (rows + free) * free * bool(solving)
-        )
+        return self._qp_cost() + Cost(solving, solving, self._filter[2].size + (rows + free) * free * bool(solving))

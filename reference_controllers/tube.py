@@ -56,9 +56,7 @@ class TubeMPC(MPC):
     def _support(self, directions: Array) -> Array:
         """The support function of W, on the model's state."""
         on_x = directions @ self.projection[0][:, : self.plant.states]
-        return np.asarray(
-            sum(region.support(on_x @ through) for through, region in self._disturbances.values())
-        )
+        return np.asarray(sum(region.support(on_x @ through) for through, region in self._disturbances.values()))
 
     @cached_property
     def gain(self) -> Array:
@@ -99,9 +97,7 @@ class TubeMPC(MPC):
             )
         families = (model.inputs, model.rates, model.states)
         shares = np.split(taken, np.cumsum([len(rows.size) for rows in families])[:-1])
-        inputs, rates, states = (
-            replace(r, excess=r.excess + s) for r, s in zip(families, shares, strict=True)
-        )
+        inputs, rates, states = (replace(r, excess=r.excess + s) for r, s in zip(families, shares, strict=True))
         return replace(model, inputs=inputs, rates=rates, states=states)
 
     def _plan(self, qp: QPBuilder, state: Affine) -> tuple[Affine, Affine]:
@@ -125,10 +121,7 @@ class TubeMPC(MPC):
             return "it has rate limits or a rate weight"
         if model.states.excess.matrix[:, n:].any():
             return "it limits an output that has feedthrough"
-        if (
-            unstabilisable_mode(model.A.T, root(model.stage[:n, :n]).T) is not None
-            or model.stage[:n, n:].any()
-        ):
+        if unstabilisable_mode(model.A.T, root(model.stage[:n, :n]).T) is not None or model.stage[:n, n:].any():
             return "its stage cost does not weigh every unstable mode apart from the input"
         P, B = self.terminal_weight, model.B
         greedy = np.linalg.solve(model.stage[n:, n:] + B.T @ P @ B, B.T @ P @ model.A)

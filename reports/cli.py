@@ -19,16 +19,12 @@ app = typer.Typer(
     epilog="Exit status: 0 done; 1 refuted, or max_gap missed; 2 bad input; 3 something is open or in error.",
 )
 
-StudyName = Annotated[
-    str, typer.Argument(metavar="STUDY", help=f"A TOML file, or one of: {', '.join(bundled())}.")
-]
+StudyName = Annotated[str, typer.Argument(metavar="STUDY", help=f"A TOML file, or one of: {', '.join(bundled())}.")]
 Only = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this candidate. Repeatable.")]
 Engine = Annotated[str | None, typer.Option(metavar="auto|regions|milp", help="Default: auto.")]
 Solver = Annotated[str | None, typer.Option(metavar="highs|gurobi|pyomo:NAME", help="Default: highs.")]
 TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="For each candidate. Default: 600.")]
-Jobs = Annotated[
-    int | None, typer.Option(metavar="N", help="Candidates at a time. Default: one for each core.")
-]
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Candidates at a time. Default: one for each core.")]
 Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Gets report.json and report.html. Default: STUDY-report.")
@@ -111,10 +107,8 @@ def export(
     loaded = load_study(study)
     names = only or loaded.names
     if len(names) != 1:
-        raise verify.InputError(
-            "only", f"must name the one candidate to export, of: {', '.join(loaded.names)}"
-        )
-    limit = {} if time_limit is None else {"time_limit": time_limit}
+        raise verify.InputError("only", f"must name the one candidate to export, of: {', '.join(loaded.names)}")
+    limit: dict[str, Any] = {} if time_limit is None else {"time_limit": time_limit}
     candidate, wanted = loaded.candidate(names[0]), loaded.keys_of(names[0]).get("refine")
     if wanted is not None:
         candidate = refine(candidate, **wanted, **limit)

@@ -28,9 +28,7 @@ def numbers(key: str, value: ArrayLike, *, infinite: bool = False) -> Array:
     if not infinite and np.isinf(array).any():
         raise InputError(key, "contains an infinite value")
     if (np.abs(array[np.isfinite(array)]) > LARGEST_NUMBER).any():
-        raise InputError(
-            key, f"contains a value above {LARGEST_NUMBER:g}; rescale it, or use inf for no limit"
-        )
+        raise InputError(key, f"contains a value above {LARGEST_NUMBER:g}; rescale it, or use inf for no limit")
     array.setflags(write=False)
     return array
 

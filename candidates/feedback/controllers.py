@@ -59,12 +59,8 @@ class OutputFeedback(Controller):
         count("design_horizon", tuning.design_horizon, most=2000)
         if tuning.decentralised and plant.inputs != plant.outputs:
             raise InputError("decentralised", "pairs input i with output i, so it needs as many of each")
-        if (given is None or tuning.polish) and unstabilisable_mode(
-            self._problem.A, self._problem.B
-        ) is not None:
-            raise InputError(
-                "design", "integral action needs as many independent inputs as there are outputs"
-            )
+        if (given is None or tuning.polish) and unstabilisable_mode(self._problem.A, self._problem.B) is not None:
+            raise InputError("design", "integral action needs as many independent inputs as there are outputs")
 
     @cached_property
     def _problem(self) -> FeedbackProblem:
@@ -74,9 +70,7 @@ class OutputFeedback(Controller):
         sizes = [n, m, self.integral * p, self._past, m]
         x, u_prev, total, past, u = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
         errors = np.vstack([plant.C @ x + plant.D @ u_prev, past])
-        step = np.vstack(
-            [plant.A @ x + plant.B @ u, u, total + plant.dt * errors[: len(total)], errors[: self._past]]
-        )
+        step = np.vstack([plant.A @ x + plant.B @ u, u, total + plant.dt * errors[: len(total)], errors[: self._past]])
         combine = np.kron(self.terms, np.eye(p))
         seen = np.vstack([errors[:p], total, combine @ errors])
         stage, costed = self.reference.weights()[0], np.vstack([x, u_prev, u])
@@ -87,11 +81,7 @@ class OutputFeedback(Controller):
             default = (on_y + 1e-6 * np.trace(on_y) * np.eye(p)) / (self.reference.horizon * plant.dt) ** 2
             cost += (
                 total.T
-                @ (
-                    default
-                    if tuning.Q_integral is None
-                    else weight("Q_integral", tuning.Q_integral, p, definite=True)
-                )
+                @ (default if tuning.Q_integral is None else weight("Q_integral", tuning.Q_integral, p, definite=True))
                 @ total
             )
         k, V = len(step), None
@@ -99,9 +89,7 @@ class OutputFeedback(Controller):
             spread = [1.0] + [0.0] * self.integral + list((self.terms**2).sum(axis=1))
             V = np.kron(np.diag(spread), weight("measurement_noise", tuning.measurement_noise, p))
         W = (x.T @ plant.Bd @ plant.Bd.T @ x)[:k, :k]
-        return FeedbackProblem(
-            step[:, :k], step[:, k:], seen[:, :k], cost[:k, :k], cost[k:, k:], cost[:k, k:], W, V
-        )
+        return FeedbackProblem(step[:, :k], step[:, k:], seen[:, :k], cost[:k, :k], cost[k:, k:], cost[:k, k:], W, V)
 
     @cached_property
     def K(self) -> Array:
@@ -125,9 +113,7 @@ class OutputFeedback(Controller):
         y, r, held, past = graph.inputs([p, p, self.integral * m, self._past])
         errors = Affine.stack([y - r, past])
         proportional, integral, rest = np.split(self.K, [p, p + self.integral * p], axis=1)
-        wanted = (
-            -proportional @ errors[:p] - rest @ np.kron(self.terms, np.eye(p)) @ errors + self.task.u_setpoint
-        )
+        wanted = -proportional @ errors[:p] - rest @ np.kron(self.terms, np.eye(p)) @ errors + self.task.u_setpoint
         wanted = wanted + held if self.integral else wanted
         u = saturate(graph, self.task, wanted) if clips else wanted
         if self.integral:
@@ -150,11 +136,7 @@ class OutputFeedback(Controller):
     def details(self) -> dict[str, object]:
         p, radius = self.task.plant.outputs, self.spectral_radius()
         blocks = dict(zip(("Kp", "Ki", "Kd"), np.split(self.K, len(self.K.T) // p, axis=1), strict=False))
-        gains = (
-            {name: block.tolist() for name, block in blocks.items()}
-            if self.integral
-            else {"K": self.K.tolist()}
-        )
+        gains = {name: block.tolist() for name, block in blocks.items()} if self.integral else {"K": self.K.tolist()}
         found: dict[str, object] = {**gains, "spectral_radius": radius, "stabilises": radius < 1 - 1e-9}
         if radius >= 1 - 1e-9:
             found["warning"] = f"these gains do not stabilise the plant (spectral radius {radius:.4g})"
@@ -163,9 +145,7 @@ class OutputFeedback(Controller):
         return found
 
 
-def output_feedback(
-    reference: MPC, K: ArrayLike | None = None, *, past: int = 0, **tuning: Any
-) -> Controller:
+def output_feedback(reference: MPC, K: ArrayLike | None = None, *, past: int = 0, **tuning: Any) -> Controller:
     """u = -K (y_k, ..., y_(k - past)) about the set point, clipped. Without K it is designed: see `pid`."""
     plant = require_mpc(reference).plant
     terms = np.eye(count("past", past, 0, 100) + 1)[1:]
@@ -209,15 +189,11 @@ def _with_integral(reference: MPC, gains: dict[str, Any], anti_windup: float, tu
 
     def block(key: str) -> Array:
         if gains[key] is None:
-            raise InputError(
-                key, f"is missing: give all of {', '.join(gains)}, or none to have them designed"
-            )
+            raise InputError(key, f"is missing: give all of {', '.join(gains)}, or none to have them designed")
         if plant.inputs == plant.outputs and numbers(key, gains[key]).size <= plant.inputs:
             return diagonal_or_square(key, gains[key], plant.inputs)
         return matrix(key, gains[key], plant.inputs, plant.outputs)
 
-    given = (
-        None if all(value is None for value in gains.values()) else np.hstack([block(key) for key in gains])
-    )
+    given = None if all(value is None for value in gains.values()) else np.hstack([block(key) for key in gains])
     terms = np.array([[1, -1]]) / plant.dt if "Kd" in gains else np.zeros((0, 1))
     return OutputFeedback(reference, True, terms, given, tuning, anti_windup)

@@ -56,9 +56,7 @@ class FeedbackProblem:
         return np.zeros((len(self.C), len(self.C))) if self.V is None else self.V
 
 
-def convex_gain(
-    problem: FeedbackProblem, horizon: int, mask: Mask | None = None, *, foresight: bool = True
-) -> Array:
+def convex_gain(problem: FeedbackProblem, horizon: int, mask: Mask | None = None, *, foresight: bool = True) -> Array:
     """The Ky that best explains optimal control: problem (2.42), or (3.48) with noise.
 
         minimise  E sum over k < horizon of |u_k + Ky y_k|^2

@@ -32,9 +32,7 @@ class Nominal:
         self.F = economics.Gy @ piece.law.matrix + economics.Gyd
         rows = (economics.excess / economics.sizes).padded(m + k)[:, :m]
         tight = np.abs(economics.excess(np.append(piece.law.offset, np.zeros(k))) / economics.sizes) < 1e-9
-        pressed = (
-            np.abs(reference.Juu @ piece.law.offset + reference.Ju).max() > 1e-9 * np.abs(reference.Ju).max()
-        )
+        pressed = np.abs(reference.Juu @ piece.law.offset + reference.Ju).max() > 1e-9 * np.abs(reference.Ju).max()
         scale = np.diag(reference.Juu) ** -0.5
         _, values, axes = np.linalg.svd(rows[tight & pressed] * scale)
         self.free = (axes[(values > 1e-10 * values.max(initial=0.0)).sum() :] * scale).T
@@ -52,9 +50,7 @@ def selection(reference: SteadyState, H: ArrayLike | None, controlled: Sequence[
     return np.eye(measurements)[[count("controlled", index, most=measurements) - 1 for index in controlled]]
 
 
-def designed(
-    reference: SteadyState, method: str, disturbance_size: ArrayLike, noise_size: ArrayLike | None
-) -> Array:
+def designed(reference: SteadyState, method: str, disturbance_size: ArrayLike, noise_size: ArrayLike | None) -> Array:
     """H with H Gy = I. With F the optimal sensitivity of y to d, the nullspace method makes H F = 0, with the
     least noise gain; the exact local method minimises |H [F Wd, Wn]|, and with it the average and the worst loss.
     """
@@ -65,9 +61,7 @@ def designed(
     if method == "exact_local" and not noise.any():
         raise InputError("noise_size", "is needed by the exact local method; without noise use 'nullspace'")
     units = nonzero(
-        np.abs(np.hstack([Gy / nonzero(np.abs(Gy).max(axis=0)), F / nonzero(np.abs(F).max(axis=0))])).max(
-            axis=1
-        )
+        np.abs(np.hstack([Gy / nonzero(np.abs(Gy).max(axis=0)), F / nonzero(np.abs(F).max(axis=0))])).max(axis=1)
     )
     exact, soft = Gy, np.hstack([F, np.diag(noise)])
     if method == "nullspace":
@@ -78,13 +72,9 @@ def designed(
     left, values, right = np.linalg.svd(exact / lengths)
     rank = int((values > 1e-9).sum())
     H = wanted @ right[:rank].T / values[:rank] @ left[:, :rank].T
-    if (
-        np.abs(H @ (exact / lengths) - wanted) > 1e-7 * np.abs(wanted).max(axis=1, keepdims=True, initial=0.0)
-    ).any():
+    if (np.abs(H @ (exact / lengths) - wanted) > 1e-7 * np.abs(wanted).max(axis=1, keepdims=True, initial=0.0)).any():
         needed = f"one for each free input{' and each disturbance' * (method == 'nullspace')}, {exact.shape[1]} in all"
-        raise InputError(
-            "method", f"too few independent measurements: there are {rank}, and it needs {needed}"
-        )
+        raise InputError("method", f"too few independent measurements: there are {rank}, and it needs {needed}")
     spare = left[:, rank:].T
     H = H - np.linalg.lstsq((spare @ soft).T, (H @ soft).T)[0].T @ spare
     return np.asarray(H / units)
@@ -96,10 +86,7 @@ def checked_gain(H: Array, Gy: Array) -> Array:
         raise InputError("H", f"must control {Gy.shape[1]} variables, one for each free input, not {len(H)}")
     gain, terms = H @ Gy, np.abs(H) @ np.abs(Gy)
     rows = nonzero(terms.max(axis=1, initial=0.0))[:, None]
-    if (
-        np.linalg.svd(gain / rows / nonzero((terms / rows).max(axis=0, initial=0.0)))[1].min(initial=1.0)
-        < 1e-10
-    ):
+    if np.linalg.svd(gain / rows / nonzero((terms / rows).max(axis=0, initial=0.0)))[1].min(initial=1.0) < 1e-10:
         raise InputError("H", "H Gy is singular, so these controlled variables do not fix the inputs")
     return gain
 
@@ -131,9 +118,7 @@ def constant_setpoints(
 ) -> Policy:
     """Hold the `controlled` measurements, or H y, at their nominal values. With neither, hold the inputs."""
     reference = require_steady(reference)
-    return HeldCombination(
-        reference, None if H is None and controlled is None else selection(reference, H, controlled)
-    )
+    return HeldCombination(reference, None if H is None and controlled is None else selection(reference, H, controlled))
 
 
 def self_optimizing(
@@ -144,6 +129,4 @@ def self_optimizing(
     noise_size: ArrayLike | None = None,
 ) -> Policy:
     """Hold c = H y, with H by the "nullspace" or the "exact_local" method for these sizes of d and of the noise."""
-    return HeldCombination(
-        reference, designed(require_steady(reference), method, disturbance_size, noise_size)
-    )
+    return HeldCombination(reference, designed(require_steady(reference), method, disturbance_size, noise_size))

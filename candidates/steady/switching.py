@@ -26,9 +26,7 @@ class Switching(Policy):
     optimum for the disturbance that this difference suggests. So the sign tests have one consistent outcome.
     """
 
-    def __init__(
-        self, reference: SteadyState, domain: Polytope, matching: bool, noise_size: ArrayLike | None
-    ) -> None:
+    def __init__(self, reference: SteadyState, domain: Polytope, matching: bool, noise_size: ArrayLike | None) -> None:
         self.economics = economics = reference.economics
         Gy, Gyd, k = economics.Gy, economics.Gyd, economics.disturbances
         domain = checked_set("domain", domain, k, bounded=True)
@@ -38,9 +36,7 @@ class Switching(Policy):
             raise InputError("domain", "the reference is infeasible on the whole of it")
         regions.sort(key=lambda region: region.rows(-frame.offset / np.diag(frame.matrix)).max(initial=-1.0))
         radius = np.diag(frame.matrix)
-        estimate = _estimator(
-            Gyd * radius, None if noise_size is None else vector("noise_size", noise_size, len(Gy))
-        )
+        estimate = _estimator(Gyd * radius, None if noise_size is None else vector("noise_size", noise_size, len(Gy)))
         suggested = Affine(estimate, -frame.offset / radius)
 
         self.invariants, views = [], []
@@ -48,9 +44,7 @@ class Switching(Policy):
             law = region.law.of(suggested)
             loop = np.eye(economics.inputs) + law.matrix @ Gy
             if np.abs(np.linalg.eigvals(loop)).min() < 1e-9:
-                raise InputError(
-                    "Gy", "H Gy is singular in one region: the measurements alone do not fix the inputs"
-                )
+                raise InputError("Gy", "H Gy is singular in one region: the measurements alone do not fix the inputs")
             self.invariants.append(np.linalg.inv(loop) @ law)
             views.append(Gy @ region.law + Gyd @ frame)
         self.descriptor = Descriptor(regions, self.invariants, views)
@@ -73,9 +67,7 @@ class Switching(Policy):
         lookup = Lookup(self.descriptor.scores(), [region.law for region in regions])
         self.law = graph.finish(graph.apply(lookup, suggested.of((Gyd @ d + noise) * read.astype(float))))
         row = len(Gy) + 1
-        self.cost = Cost.direct(
-            (len(regions) + economics.inputs) * row, len(regions) * (economics.inputs + 1) * row
-        )
+        self.cost = Cost.direct((len(regions) + economics.inputs) * row, len(regions) * (economics.inputs + 1) * row)
 
     def details(self) -> dict[str, object]:
         descriptor = self.descriptor

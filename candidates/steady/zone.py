@@ -30,9 +30,7 @@ class ZoneMPC(Controller):
 
     reads = ("x", "u_prev", "y")
 
-    def __init__(
-        self, task: Task, H: Array, Q: Array, R_rate: Array, horizon: int, moves: int, price: float
-    ) -> None:
+    def __init__(self, task: Task, H: Array, Q: Array, R_rate: Array, horizon: int, moves: int, price: float) -> None:
         self.task, self.H, plant = task, H, task.plant
         n, m, p = plant.states, plant.inputs, plant.outputs
         model = Model.of(task, np.zeros((n + m, n + m)), R_rate, rates=True)
@@ -62,9 +60,7 @@ class ZoneMPC(Controller):
         u = graph.apply(block, Affine.stack(known)) + task.u_setpoint
         self.law = graph.finish(u, plant.A @ x + plant.B @ u)
         free = block.A.shape[1]
-        self.cost = Cost(
-            free**3, horizon * (n + 2 * m) ** 3, (free + len(block.A)) * (free + block.parameters)
-        )
+        self.cost = Cost(free**3, horizon * (n + 2 * m) ** 3, (free + len(block.A)) * (free + block.parameters))
 
     def details(self) -> dict[str, object]:
         return {"H": self.H.tolist()}

@@ -65,9 +65,7 @@ def interpolation(points: Array, inputs: Array, simplices: Indices) -> tuple[Aff
         [Affine(each[:, :-1], each[:, -1]) for each in stack]
         for stack in (rows, inputs[simplices].transpose(0, 2, 1) @ matrices)
     )
-    cost = Cost.direct(
-        (simplices.size + inputs.shape[1]) * corners, points.size + inputs.size + simplices.size
-    )
+    cost = Cost.direct((simplices.size + inputs.shape[1]) * corners, points.size + inputs.size + simplices.size)
     return frame, Lookup(scores, laws, hull_rows(local)), cost
 
 

@@ -22,9 +22,7 @@ class NearestPoint(Table):
         return frame, Lookup(scores, laws), Cost.direct(self.points.size, self.points.size + self.inputs.size)
 
 
-def nearest_point(
-    reference: MPC, points: ArrayLike | None = None, *, domain: Polytope | None = None
-) -> Table:
+def nearest_point(reference: MPC, points: ArrayLike | None = None, *, domain: Polytope | None = None) -> Table:
     """The reference's input at the nearest of `points`, in the study's units. The first wins a tie.
 
     `domain` is the set over which `refine` grows the table.

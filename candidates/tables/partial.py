@@ -16,7 +16,7 @@ from reference_controllers.mpc import MPC
 from reference_controllers.regions import as_score, real_rows, unit_frame
 from verify.arrays import Array, count
 from verify.blocks.affine import Affine
-from verify.blocks.block import Piece
+from verify.blocks.block import Piece, Wall
 from verify.blocks.lookup import Lookup
 from verify.deadline import Deadline
 from verify.errors import InputError
@@ -31,9 +31,7 @@ class PartialEnumeration(Table):
     kind = "partial_enumeration"
     clips = True
 
-    def __init__(
-        self, reference: MPC, domain: Polytope | None, largest: int | None, most_visited: int | None
-    ) -> None:
+    def __init__(self, reference: MPC, domain: Polytope | None, largest: int | None, most_visited: int | None) -> None:
         super().__init__(reference, domain)
         self.largest, self.most_visited = largest, most_visited
         limits = self.task.limits
@@ -59,13 +57,11 @@ class PartialEnumeration(Table):
         """A point in each of the regions met most in seeded closed-loop runs from all over the domain."""
         domain, plant, rng = Domain.of(self.domain), self.task.plant, np.random.default_rng(0)
         visits: Counter[Hashable] = Counter()
-        where = {}
+        where: dict[Hashable, Array] = {}
         for _ in range(RUNS):
             point = domain.point(rng.uniform(-1, 1, domain.dimension))
             for _ in range(RUN_STEPS):
-                if np.abs(point / self._size).max() > 1e8 or not isinstance(
-                    piece := self._piece(point), Piece
-                ):
+                if np.abs(point / self._size).max() > 1e8 or not isinstance(piece := self._piece(point), Piece):
                     break
                 visits[piece.key] += 1
                 where.setdefault(piece.key, point)
@@ -73,7 +69,7 @@ class PartialEnumeration(Table):
                 point = np.append(plant.A @ point[: plant.states] + plant.B @ u, u)[: len(point)]
         return [where[key] for key, _ in visits.most_common(number)]
 
-    def _piece(self, point: Array) -> object:
+    def _piece(self, point: Array) -> Piece | Wall:
         return self.reference.qp.piece(point - self.centre)
 
     def _around(self, point: Array) -> Iterator[tuple[Array, Piece]]:

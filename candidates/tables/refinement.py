@@ -111,6 +111,4 @@ class _Probes:
         values = np.vstack([lookup.values(frame(part)) for part in np.array_split(self.points, 10)])
         if table.clips and (ends := table.task.limits.u.box()):
             values = np.clip(values, *ends)
-        return np.asarray(
-            self.points[measure(Affine.variables(0, lookup.size))(values - self.inputs).argmax()]
-        )
+        return np.asarray(self.points[measure(Affine.variables(0, lookup.size))(values - self.inputs).argmax()])

@@ -30,9 +30,7 @@ def table_data(table: Table) -> dict[str, Any]:
     def rows(function: Affine) -> Any:
         return np.column_stack(function.data()).tolist()
 
-    entries = [
-        {"score": rows(lookup.score(index)), "law": rows(law)} for index, law in enumerate(lookup.laws)
-    ]
+    entries = [{"score": rows(lookup.score(index)), "law": rows(law)} for index, law in enumerate(lookup.laws)]
     return {**data, "frame": rows(frame), "entries": entries, "operations": cost.dense, "stored": cost.stored}
 
 
@@ -42,9 +40,7 @@ class StoredTable(Table):
     def __init__(self, reference: MPC, data: Mapping[str, Any]) -> None:
         super().__init__(reference, None)
         if not isinstance(data, Mapping) or data.get("format") != FORMAT:
-            raise InputError(
-                "file", f"is not a table of format {FORMAT}; a later mpcverify may have written it"
-            )
+            raise InputError("file", f"is not a table of format {FORMAT}; a later mpcverify may have written it")
         try:
             one_of("kind", data["kind"], ("delaunay", "nearest_point", "partial_enumeration"))
             if tuple(data["reads"]) != self.reads:
@@ -60,9 +56,7 @@ class StoredTable(Table):
     def _simplices(self, data: Mapping[str, Any]) -> tuple[Affine, Lookup, Cost]:
         check_spread("points", self.points)
         self.inputs = matrix("inputs", data["inputs"], len(self.points), self.task.plant.inputs)
-        self.simplices = np.sort(
-            matrix("simplices", data["simplices"], columns=len(self.centre) + 1).astype(np.intp)
-        )
+        self.simplices = np.sort(matrix("simplices", data["simplices"], columns=len(self.centre) + 1).astype(np.intp))
         parts = interpolation(self.points, self.inputs, self.simplices)
         # Proofs rest on the simplices tiling the hull, and a file may have been edited.
         if self.simplices.min() < 0 or not tiles(parts[0](self.points), self.simplices):

@@ -102,9 +102,7 @@ class Table(Controller):
     def details(self) -> dict[str, object]:
         found: dict[str, object] = {"size": self.size, "points": self.points.tolist()}
         if self.refinement:
-            found["refinement"] = [
-                dict(zip(("size", "lower", "upper"), row, strict=True)) for row in self.refinement
-            ]
+            found["refinement"] = [dict(zip(("size", "lower", "upper"), row, strict=True)) for row in self.refinement]
         return found
 
 

@@ -17,13 +17,9 @@ MAX_DIMENSION = 8
 def check_spread(key: str, points: Array) -> None:
     count, dimension = points.shape
     if dimension > MAX_DIMENSION:
-        raise InputError(
-            key, f"has {dimension} coordinates; triangulations are made in at most {MAX_DIMENSION}"
-        )
+        raise InputError(key, f"has {dimension} coordinates; triangulations are made in at most {MAX_DIMENSION}")
     if count <= dimension:
-        raise InputError(
-            key, f"too few points: {dimension} dimensions need at least {dimension + 1}, not {count}"
-        )
+        raise InputError(key, f"too few points: {dimension} dimensions need at least {dimension + 1}, not {count}")
     spread = np.linalg.svd((points - points.mean(axis=0)) / nonzero(np.ptp(points, axis=0)), compute_uv=False)
     if spread[-1] <= 1e-9:
         raise InputError(key, "the points are collinear or lie in one plane, so they span no simplex")
@@ -69,9 +65,9 @@ def tiles(points: Array, simplices: Indices) -> bool:
 
     dimension = points.shape[1]
     whole = np.ptp(points) if dimension == 1 else ConvexHull(points).volume
-    volume = np.abs(
-        np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])
-    ).sum() / math.factorial(dimension)
+    volume = np.abs(np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])).sum() / math.factorial(
+        dimension
+    )
     faces = Counter(face for simplex in simplices.tolist() for face in combinations(simplex, dimension))
     outer = np.array([face for face, uses in faces.items() if uses == 1]).reshape(-1, dimension)
     on_hull = (hull_rows(points)(points[outer].mean(axis=1)).max(axis=1) > -1e-8).all()

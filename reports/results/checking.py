@@ -20,9 +20,7 @@ from verify.loops.search import Witness
 from verify.questions.certify import replay_refutation
 from verify.questions.worst_case import Replay
 
-NOT_CHECKED = (
-    "This checks attained values and counterexamples. It does not check upper bounds or certificates."
-)
+NOT_CHECKED = "This checks attained values and counterexamples. It does not check upper bounds or certificates."
 
 
 @dataclass(frozen=True)
@@ -90,9 +88,7 @@ class _Check:
         if lower is not None and entry["witness"] is not None:
             run = self.run(entry["witness"])
             # Rounding differs between machines. The allowance comes from the run, so it cannot be doctored.
-            size = max(
-                np.abs(trace[name]).max(initial=0.0) for trace in run.traces.values() for name in ("u", "y")
-            )
+            size = max(np.abs(trace[name]).max(initial=0.0) for trace in run.traces.values() for name in ("u", "y"))
             rounding = 1e-12 * size * (max(size, 1e3) if self.study.search.metric == "cost" else 1)
             same = run.gap is not None and abs(run.gap - lower) <= 1e-7 * abs(run.gap) + rounding
             self.require(same, f"the witness gives a gap of {run.gap}, not {lower}")

@@ -52,6 +52,4 @@ def is_settled(entry: Entry) -> bool:
     """Whether more time could add nothing."""
     if "verdict" in entry:
         return bool(entry["verdict"] != "undecided")
-    return bool(
-        entry["status"] == entry["breach"]["status"] == "proved" and entry["candidate_fails"] is not None
-    )
+    return bool(entry["status"] == entry["breach"]["status"] == "proved" and entry["candidate_fails"] is not None)

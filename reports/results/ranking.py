@@ -38,9 +38,7 @@ def _lower(entry: Entry) -> float:
 
 def _sound(entry: Entry) -> bool:
     """A gap means little for a candidate that may have no input, or that is known to be unstable."""
-    return (
-        entry["candidate_fails"] is False and entry["upper"] is not None and "warning" not in entry["details"]
-    )
+    return entry["candidate_fails"] is False and entry["upper"] is not None and "warning" not in entry["details"]
 
 
 def _meets(entry: Entry, max_gap: float) -> bool | None:
@@ -106,27 +104,21 @@ def _conclusion(
             f"The cheapest candidate proved to stay within {max_gap:g} of the reference is {_quoted([best])}: "
             f"its gap is at most {rounded_up(best['upper'])}, for {price:,.6g} {COSTS[measure]}."
         )
-        if open_rivals := [
-            e for e in ordered if e["meets_max_gap"] is None and cost_of(e["costs"], measure) < price
-        ]:
+        if open_rivals := [e for e in ordered if e["meets_max_gap"] is None and cost_of(e["costs"], measure) < price]:
             said.append(f"Cheaper, and neither proved to meet it nor to miss it: {_quoted(open_rivals)}.")
     elif max_gap is not None:
         said.append(f"No candidate is proved to stay within {max_gap:g} of the reference.")
     if sound:
         first = sound[0]
         among = "" if len(sound) == len(ordered) else "Of those with no fault named below, "
-        said.append(
-            f"{among}{_quoted([first])} has the smallest proved gap: at most {rounded_up(first['upper'])}."
-        )
+        said.append(f"{among}{_quoted([first])} has the smallest proved gap: at most {rounded_up(first['upper'])}.")
     proved = sum(entry["status"] == "proved" for entry in ordered)
     said.append(f"The worst case is proved for {proved} of {plural(len(ordered), 'candidate')}.")
     groups = {
         "Left without an input where the reference has one": [e for e in ordered if e["candidate_fails"]],
         "Able to break a limit": [e for e in ordered if e["breach"]["limit"]],
         "Not stabilising": [e for e in ordered if "warning" in e["details"]],
-        "The order is not settled, because their intervals overlap, among": [
-            e for e in ordered if e["unsettled_with"]
-        ],
+        "The order is not settled, because their intervals overlap, among": [e for e in ordered if e["unsettled_with"]],
         "Still open or in error": [e for e in ordered if not is_settled(e)],
     }
     return said + [f"{text}: {_quoted(group)}." for text, group in groups.items() if group]

@@ -69,11 +69,7 @@ class Report:
         def value(key: str) -> str:
             if key != "candidates":
                 return json.dumps(self.data[key], allow_nan=False)
-            return (
-                "[\n"
-                + ",\n".join(f"  {json.dumps(entry, allow_nan=False)}" for entry in self.data[key])
-                + "\n ]"
-            )
+            return "[\n" + ",\n".join(f"  {json.dumps(entry, allow_nan=False)}" for entry in self.data[key]) + "\n ]"
 
         return "{\n" + ",\n".join(f" {json.dumps(key)}: {value(key)}" for key in self.data) + "\n}\n"
 
@@ -101,9 +97,7 @@ def load_report(path: str | Path) -> Report:
     if not isinstance(data, dict) or "format" not in data:
         raise InputError("report", f"{path} is not a report of mpcverify")
     if data["format"] != FORMAT:
-        raise InputError(
-            "report", f"{path} has format {data['format']!r}, but this mpcverify reads format {FORMAT}"
-        )
+        raise InputError("report", f"{path} has format {data['format']!r}, but this mpcverify reads format {FORMAT}")
     for key, kind in (("command", str), ("study", dict), ("candidates", list)):
         if not isinstance(data.get(key), kind):
             raise InputError("report", f"{path} is not whole: {key!r} is missing or malformed")

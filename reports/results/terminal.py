@@ -35,9 +35,7 @@ def _table(*columns: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in columns:
         number = name.startswith(">")
-        table.add_column(
-            name.lstrip(">"), justify="right" if number else "left", no_wrap=number, overflow="fold"
-        )
+        table.add_column(name.lstrip(">"), justify="right" if number else "left", no_wrap=number, overflow="fold")
     return table
 
 
@@ -79,9 +77,7 @@ def _verdicts(report: dict[str, Any]) -> Table:
     table = _table("candidate", "verdict", "method", "reason")
     for entry in report["candidates"]:
         scaled = f" The start set scaled by {entry['scale']:.3g} is certified." if entry["scale"] else ""
-        table.add_row(
-            text(entry["name"]), _word(entry["verdict"]), entry["method"], text(entry["reason"] + scaled)
-        )
+        table.add_row(text(entry["name"]), _word(entry["verdict"]), entry["method"], text(entry["reason"] + scaled))
     return table
 
 

@@ -25,9 +25,7 @@ def showing_progress(quiet: bool) -> Iterator[Watcher | None]:
     from rich.live import Live
 
     with Live(console=console, transient=True, auto_refresh=False) as live:
-        yield lambda finished, running, total: live.update(
-            progress(len(finished), total, running), refresh=True
-        )
+        yield lambda finished, running, total: live.update(progress(len(finished), total, running), refresh=True)
 
 
 class _Log:
@@ -37,8 +35,6 @@ class _Log:
     def __call__(self, finished: list[Entry], running: list[Entry], total: int) -> None:
         overdue = time.monotonic() > self.last + SECONDS_BETWEEN_LOG_LINES
         for entry in finished[self.shown :] + running * overdue:
-            self.console.print(
-                f"{len(finished)}/{total}", progress_line(entry), soft_wrap=True, highlight=False
-            )
+            self.console.print(f"{len(finished)}/{total}", progress_line(entry), soft_wrap=True, highlight=False)
             self.last = time.monotonic()
         self.shown = len(finished)

@@ -91,17 +91,13 @@ class Run:
         self.names = [self.study.keys_of(name)["name"] for name in dict.fromkeys(wanted)]
         if self.jobs is not None:
             count("jobs", self.jobs, most=MAX_JOBS)
-        self.options = {
-            key: value for key, value in asdict(Options(**keys)).items() if key not in ("executor", "jobs")
-        }
+        self.options = {key: value for key, value in asdict(Options(**keys)).items() if key not in ("executor", "jobs")}
         self._check()
         self.plain_study = plain(data)
         self.prints = fingerprints(command, self.plain_study, self.options)
         self.store = None if out is None else Store(Path(out))
         self.settled = self.store.settled if self.store else {}
-        self.done = {
-            name: self.settled[self.prints[name]] for name in self.names if self.prints[name] in self.settled
-        }
+        self.done = {name: self.settled[self.prints[name]] for name in self.names if self.prints[name] in self.settled}
         self.reused, self.interrupted = len(self.done), False
         self._latest: dict[str, Entry] = {}
         self._started: dict[str, float] = {}
@@ -195,9 +191,7 @@ class Run:
         try:
             entry = future.result()
         except Exception as error:
-            entry = blank_entry(
-                self.command, self.study.keys_of(name), str(error) or type(error).__name__, error=True
-            )
+            entry = blank_entry(self.command, self.study.keys_of(name), str(error) or type(error).__name__, error=True)
         if "bad_input" in entry:
             raise InputError(*entry["bad_input"])
         self.done[name] = entry

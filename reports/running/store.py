@@ -33,14 +33,10 @@ def _program() -> str:
 
 def fingerprints(command: str, study: Keys, options: Keys) -> dict[str, str]:
     """For each candidate, a digest of everything that its result depends on."""
-    shared = {
-        key: value for key, value in study.items() if key not in ("title", "candidate", "solve", "ranking")
-    }
+    shared = {key: value for key, value in study.items() if key not in ("title", "candidate", "solve", "ranking")}
     shared["search"] = {key: value for key, value in study.get("search", {}).items() if key != "max_gap"}
     settings = [options[key] for key in ("engine", "solver", "rtol", "atol")]
-    common = hashlib.sha256(
-        json.dumps([_program(), command, shared, settings], sort_keys=True).encode()
-    ).digest()
+    common = hashlib.sha256(json.dumps([_program(), command, shared, settings], sort_keys=True).encode()).digest()
     return {
         keys["name"]: hashlib.sha256(common + json.dumps(keys, sort_keys=True).encode()).hexdigest()[:32]
         for keys in study["candidate"]
@@ -65,9 +61,7 @@ class Store:
             return {entry["fingerprint"]: entry for entry in entries if is_settled(entry)}
         except (InputError, KeyError, TypeError):
             # Not ours, or of a later format: set it aside rather than write over it.
-            spare = next(
-                p for n in range(1, 10**6) if not (p := self.path.with_name(f"report.{n}.json")).exists()
-            )
+            spare = next(p for n in range(1, 10**6) if not (p := self.path.with_name(f"report.{n}.json")).exists())
             self.path.replace(spare)
             return {}
 

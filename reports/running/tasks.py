@@ -151,9 +151,7 @@ class _Work:
         )
         entry = certificate_entry(found)
         if found.witness is not None:
-            states = replay_refutation(
-                study.reference, candidate, study.search, found.witness, loop=study.loop
-            )[1]
+            states = replay_refutation(study.reference, candidate, study.search, found.witness, loop=study.loop)[1]
             entry["traces"] = plain({"candidate": {"x": states[:300]}})
         return entry
 

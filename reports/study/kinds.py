@@ -197,9 +197,7 @@ def _table(function: Callable[..., Any]) -> Callable[[Study, Keys], Any]:
 
 
 def _explicit(study: Study, keys: Keys) -> ExplicitMPC:
-    own = {"domain": study.table_domain} | {
-        key: keys.pop(key) for key in ("domain", "detection") if key in keys
-    }
+    own: Keys = {"domain": study.table_domain} | {key: keys.pop(key) for key in ("domain", "detection") if key in keys}
     return ExplicitMPC(_changed(study.basis, **keys), **own)
 
 

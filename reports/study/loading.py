@@ -33,9 +33,7 @@ def checked(given: Keys, folder: Path | None, title: str = "study") -> Keys:
     if not isinstance(given, dict):
         raise InputError("study", "must be a table of sections")
     if given.get("format", FORMAT) != FORMAT:
-        raise InputError(
-            "format", f"is {given['format']!r}, but this mpcverify reads studies of format {FORMAT}"
-        )
+        raise InputError("format", f"is {given['format']!r}, but this mpcverify reads studies of format {FORMAT}")
     for key in given:
         if key not in _TOP:
             raise _unknown(key, key, _TOP)
@@ -56,9 +54,7 @@ def checked(given: Keys, folder: Path | None, title: str = "study") -> Keys:
 
 def _candidates(tables: Any, horizon: Any, folder: Path | None) -> list[Keys]:
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
-        raise InputError(
-            "candidate", "is missing: a study needs at least one [[candidate]] table, in double brackets"
-        )
+        raise InputError("candidate", "is missing: a study needs at least one [[candidate]] table, in double brackets")
     found: dict[str, Keys] = {}
     for number, table in enumerate(tables, start=1):
         keys = dict(table)
@@ -104,9 +100,7 @@ def _section(keys: type[Section], given: Any, folder: Path | None) -> Keys:
     if not isinstance(given, dict):
         raise InputError("", "must be a table of keys, in single brackets")
     try:
-        return keys.model_validate(given, context={"folder": folder}).model_dump(
-            exclude_unset=True, warnings=False
-        )
+        return keys.model_validate(given, context={"folder": folder}).model_dump(exclude_unset=True, warnings=False)
     except ValidationError as failure:
         # A misspelt key also leaves a required one missing; the misspelling is the cause.
         error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")

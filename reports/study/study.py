@@ -118,9 +118,7 @@ class Study:
         self.basis, self.search, self.loop  # noqa: B018 - their faults are not the candidate's
         with within(f'candidate "{keys.pop("name")}"', unless=SECTION_NAMES):
             kind = KINDS[keys.pop("kind")]
-            return kind.build(
-                self, _arguments({key: value for key, value in keys.items() if value is not None})
-            )
+            return kind.build(self, _arguments({key: value for key, value in keys.items() if value is not None}))
 
 
 def _arguments(keys: Keys) -> Keys:

@@ -24,9 +24,7 @@ def expanded(given: Keys, name: str, horizon: Any) -> list[tuple[str, Keys]]:
     sweep = {**{key: keys.pop(key) for key in WHOLE_NUMBERS if isinstance(keys.get(key), list)}, **sweep}
     for key, values in sweep.items():
         if not isinstance(values, list) or not values or key in keys:
-            raise InputError(
-                f"sweep.{key}", "must be a list of values, for a key that is not also given alone"
-            )
+            raise InputError(f"sweep.{key}", "must be a list of values, for a key that is not also given alone")
     if prod(map(len, sweep.values())) > MAX_CANDIDATES:
         raise InputError("sweep", f"makes more than {MAX_CANDIDATES} candidates")
     found = []

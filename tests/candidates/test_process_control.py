@@ -30,7 +30,12 @@ def test_ammonia_has_the_published_gains_a_fourth_region_and_no_loss():
 
 def random_problem(rng):
     root = rng.normal(size=(2, 2))
-    keys = {"Juu": root @ root.T + np.eye(2), "Jud": rng.normal(size=(2, 2)), "Mu": rng.normal(size=(2, 2)), "M": [0.3, 0.4]}
+    keys = {
+        "Juu": root @ root.T + np.eye(2),
+        "Jud": rng.normal(size=(2, 2)),
+        "Mu": rng.normal(size=(2, 2)),
+        "M": [0.3, 0.4],
+    }
     return keys | {"Md": 0.1 * rng.normal(size=(2, 2)), "Gy": rng.normal(size=(5, 2)), "Gyd": rng.normal(size=(5, 2))}
 
 
@@ -61,7 +66,9 @@ def test_policies_against_a_plain_steady_state(kind, seed):
         for index, region in enumerate(regions):
             u = np.linalg.solve(np.eye(2) - region["K"] @ keys["Gy"], region["K"] @ offset + region["k"])
             values = f @ np.append(keys["Gy"] @ u + offset, 1)
-            if ((values[index] - values[np.array(region["neighbours"], dtype=int) - 1]) * region["signs"] >= -1e-8).all():
+            if (
+                (values[index] - values[np.array(region["neighbours"], dtype=int) - 1]) * region["signs"] >= -1e-8
+            ).all():
                 return u
         pytest.fail("no region passes its sign tests")
 
@@ -89,7 +96,9 @@ def test_the_two_methods_have_their_closed_forms():
 
 
 def test_a_constraint_active_at_the_nominal_point_is_controlled():
-    reference = SteadyState(Juu=np.eye(2), Jud=[[0], [1]], Ju=[-2, 0], u_max=[1, 9], Gy=[[0, 1], [1, 1]], Gyd=[[0], [3]])
+    reference = SteadyState(
+        Juu=np.eye(2), Jud=[[0], [1]], Ju=[-2, 0], u_max=[1, 9], Gy=[[0, 1], [1, 1]], Gyd=[[0], [3]]
+    )
     result = worst_case(reference, make.self_optimizing(reference), Search(disturbance=Box(-1, 1), metric="cost"))
     assert abs(result.upper) < 1e-9 and result.breach.limit is None
 
@@ -126,7 +135,9 @@ def test_zone_mpc_against_the_increment_form(seed):
                 return x + np.cumsum([first, second, A @ second], axis=0)
 
             def rows(v, u=u):
-                return np.concatenate([outputs(v)[:, 1] - 0.2 - v[2:], -v[2:], np.cumsum(v[:2]) + u - 2, -2 - u - np.cumsum(v[:2])])
+                return np.concatenate(
+                    [outputs(v)[:, 1] - 0.2 - v[2:], -v[2:], np.cumsum(v[:2]) + u - 2, -2 - u - np.cumsum(v[:2])]
+                )
 
             u += minimise(lambda v: np.sum(outputs(v)[:, 0] ** 2) + 0.2 * v[:2] @ v[:2] + 5 * v[2:].sum(), rows, 5)[0]
             change = A @ x + B[:, 0] * u + Bd[:, 0] * d - x
@@ -145,7 +156,9 @@ def test_designed_gains():
     reference = MPC(plant, 5, Q=1, R=0.1, u_min=-1, u_max=1)
     lqr = make.saturated_lqr(reference).details()["K"]
     for design in ("convex", "first_move"):  # with every state measured, both are the LQR
-        assert np.array(make.output_feedback(reference, design=design).details()["K"]) == pytest.approx(np.array(lqr), abs=1e-6)
+        assert np.array(make.output_feedback(reference, design=design).details()["K"]) == pytest.approx(
+            np.array(lqr), abs=1e-6
+        )
     rough, polished = (make.pi(reference, decentralised=True, polish=polish).details() for polish in (False, True))
     assert polished["h2_norm"] < rough["h2_norm"] and polished["Kp"][0][1] == polished["Ki"][1][0] == 0
     quiet, noisy = (np.abs(make.pid(reference, measurement_noise=V).details()["Kp"]).sum() for V in (1e-6, 10))

@@ -14,7 +14,9 @@ A_3_2 = {"horizon": 6, "Q": [1, 0], "R": 0.1, "u_min": -1, "u_max": 1}
 
 def test_terminal_weights_are_those_of_the_thesis():
     assert thesis_mpc().terminal_weight == pytest.approx(np.array([[8.98, 3.59], [3.59, 2.86]]), abs=0.006)
-    stable = MPC(Plant([[0.7326, -0.0861], [0.1722, 0.9909]], [[0.0609], [0.0064]]), 2, Q=1, R=0.01, terminal_cost="lyapunov")
+    stable = MPC(
+        Plant([[0.7326, -0.0861], [0.1722, 0.9909]], [[0.0609], [0.0064]]), 2, Q=1, R=0.01, terminal_cost="lyapunov"
+    )
     assert stable.terminal_weight == pytest.approx(np.array([[5.5461, 4.9873], [4.9873, 10.4940]]), rel=2e-3)
 
 
@@ -78,7 +80,9 @@ def test_systems_of_other_libraries(system):
 
 def test_an_mpc_takes_a_discrete_system_directly():
     system = control.ss(INTEGRATOR.A, INTEGRATOR.B, np.eye(2), 0, 0.1)
-    assert MPC(system, 8, Q=[1, 0], R=0.1)([1, 0]) == pytest.approx(-control.dlqr(system, np.diag([1, 0]), 0.1)[0][:, 0])
+    assert MPC(system, 8, Q=[1, 0], R=0.1)([1, 0]) == pytest.approx(
+        -control.dlqr(system, np.diag([1, 0]), 0.1)[0][:, 0]
+    )
 
 
 @pytest.mark.parametrize("detection", ["regions", "descriptor"])
@@ -127,7 +131,12 @@ def test_too_large_a_W_names_the_limit_and_the_largest_that_fits():
 
 def test_every_speed_up_can_be_built_on_a_tube():
     tube = mayne_tube(horizon=4)
-    built = (make.move_blocking(tube, [1, 3]), make.delta_blocking(tube, [3]), make.sample_time(tube, [1, 3]), make.model_reduction(tube, 2))
+    built = (
+        make.move_blocking(tube, [1, 3]),
+        make.delta_blocking(tube, [3]),
+        make.sample_time(tube, [1, 3]),
+        make.model_reduction(tube, 2),
+    )
     for cheap in built:
         assert isinstance(cheap, TubeMPC) and cheap([0.01, 0]) == pytest.approx(tube([0.01, 0]))
     assert type(make.mpc(tube)) is MPC and isinstance(make.tube_mpc(make.mpc(tube), w_state=Box(-0.01, 0.01)), TubeMPC)

@@ -28,12 +28,16 @@ def test_tracking_leaves_no_offset(offset_model):
 
 
 def test_recomputed_targets_reach_the_optimum_of_the_linear_program_and_fixed_ones_do_not():
-    reference = TargetMPC(PLANT, 3, u_price=[0.2, 0.5], y_price=[1, 0], y_max=[0.6, 1], y_min=-0.5, soft_weight=10, **KEYS)
+    reference = TargetMPC(
+        PLANT, 3, u_price=[0.2, 0.5], y_price=[1, 0], y_max=[0.6, 1], y_min=-0.5, soft_weight=10, **KEYS
+    )
     d = np.array([0.1, 0.05])
     bias = np.linalg.solve(np.eye(2) - PLANT.A, d)
 
     def optimum(bias):
-        return linprog([0.2, 0.5] - GAIN[0], np.vstack([GAIN, -GAIN]), [*([0.6, 1] - bias), *(0.5 + bias)], bounds=(-1, 1)).x
+        return linprog(
+            [0.2, 0.5] - GAIN[0], np.vstack([GAIN, -GAIN]), [*([0.6, 1] - bias), *(0.5 + bias)], bounds=(-1, 1)
+        ).x
 
     (recomputed, _), _ = settled(reference, fixed_target(reference), d)
     assert recomputed == pytest.approx(optimum(bias), abs=1e-5)

@@ -27,7 +27,10 @@ CASES = [
     (("horizon = 8", "horizon = 100000"), "reference.horizon: must be at most 500"),
     (("R = 0.1", 'R = 0.1\nterminal_cost = "lyapunov"'), "reference.terminal_cost: 'lyapunov' needs a stable"),
     (("R = 0.1", 'R = 0.1\nterminal_cost = "riccati"'), "reference.terminal_cost: must be one of"),
-    (("R = 0.1", "R = 0.1\nterminal_set = { H = [[1, 0], [-1, 0]], h = [-1, -1] }"), "reference.terminal_set: is an empty"),
+    (
+        ("R = 0.1", "R = 0.1\nterminal_set = { H = [[1, 0], [-1, 0]], h = [-1, -1] }"),
+        "reference.terminal_set: is an empty",
+    ),
     (("R = 0.1", "R = 0.1\nx_setpoint = [1, 1]"), "reference.x_setpoint: is not an equilibrium"),
     (('"mpc"', '"tube_mpc"\nw_input = { min = -0.1, max = 0.1 }\nK = [[-1, 1]]'), "reference.K: does not stabilise"),
     (("[search]", "[serch]"), "serch: is not a known key; did you mean 'search'"),
@@ -46,7 +49,10 @@ CASES = [
     (('"LQR"', '"blocks"'), "is used twice"),
     ((LQR, 'kind = "delaunay"\npoints = [[0, 0], [1, 1]]'), "points: too few points"),
     ((LQR, 'kind = "delaunay"\npoints = [[0, 0], [1, 1], [2, 2]]'), "points: the points are collinear"),
-    ((*LIMITED, LQR, 'kind = "nearest_point"\npoints = [[0, 0], [9, 9]]'), "point 2.*outside the reference's feasible set"),
+    (
+        (*LIMITED, LQR, 'kind = "nearest_point"\npoints = [[0, 0], [9, 9]]'),
+        "point 2.*outside the reference's feasible set",
+    ),
     ((LQR, 'kind = "relu_network"\nweights = [[[1, 2, 3]]]\nbiases = [[0]]'), "weights: layer 1 must have 2 columns"),
     ((LQR, 'kind = "switching"'), "steady_state|search.disturbance"),
     ((LQR, 'kind = "delaunay"\nrefine = { gap = -1 }'), "refine.gap: must be positive"),
@@ -87,9 +93,13 @@ def test_an_unknown_candidate_or_study_gets_a_suggestion(tmp_path):
 def test_matrices_come_from_strings_and_files_in_a_study_saved_on_windows(tmp_path):
     (tmp_path / "B.csv").write_text("sep=;\n0\n0,1\n")
     np.savez(tmp_path / "model.npz", Q=np.diag([1, 0]))
-    path = write(tmp_path, SMALL, "[[1, 0.1], [0, 1]]", '"[1 0.1; 0 1]"', "[[0], [0.1]]", '"B.csv"', "[1, 0]", '"model.npz:Q"')
+    path = write(
+        tmp_path, SMALL, "[[1, 0.1], [0, 1]]", '"[1 0.1; 0 1]"', "[[0], [0.1]]", '"B.csv"', "[1, 0]", '"model.npz:Q"'
+    )
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
-    assert load_study(path).reference([0.1, 0.1]) == pytest.approx(load_study(write(tmp_path, SMALL)).reference([0.1, 0.1]))
+    assert load_study(path).reference([0.1, 0.1]) == pytest.approx(
+        load_study(write(tmp_path, SMALL)).reference([0.1, 0.1])
+    )
 
 
 def test_sweeps_and_proposals(tmp_path):

@@ -34,7 +34,9 @@ def test_column_a_with_the_riccati_weight():
     assert {name: report[name]["lower"] for name in RICCATI} == pytest.approx(RICCATI, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["starter", "double-integrator", "observer", "column-a-pid", "ammonia", "zone-mpc", "tracking"])
+@pytest.mark.parametrize(
+    "name", ["starter", "double-integrator", "observer", "column-a-pid", "ammonia", "zone-mpc", "tracking"]
+)
 def test_is_proved_and_replays(name):
     report = compare_study(name)
     assert report.exit_status == 0, repr(report)

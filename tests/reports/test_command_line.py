@@ -18,7 +18,9 @@ METRIC = 'metric = "state"'
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
-    run = mpcverify(folder, "compare", write(folder, SMALL, "u_max = 1", "u_max = 1\nx_max = [inf, 3.05]"), "--json", "--out", "out")
+    run = mpcverify(
+        folder, "compare", write(folder, SMALL, "u_max = 1", "u_max = 1\nx_max = [inf, 3.05]"), "--json", "--out", "out"
+    )
     return folder, run
 
 
@@ -79,7 +81,10 @@ def test_a_rerun_reuses_only_what_is_unchanged(tmp_path):
 def test_max_gap_names_the_cheapest_and_sets_the_exit_status(tmp_path):
     for max_gap, status, best in ((0.1, 1, "blocks"), (0.17, 0, "LQR"), (0.01, 1, None)):
         run = mpcverify(tmp_path, "compare", write(tmp_path, SMALL, METRIC, f"{METRIC}\nmax_gap = {max_gap}"))
-        assert run.returncode == status and load_report(tmp_path / "study-report" / "report.json").data["recommended"] == best
+        assert (
+            run.returncode == status
+            and load_report(tmp_path / "study-report" / "report.json").data["recommended"] == best
+        )
         assert ("No candidate is proved" if best is None else f'is "{best}"') in run.stdout
 
 
@@ -89,7 +94,14 @@ def test_names_stay_text_in_the_terminal(tmp_path):
 
 
 def test_certify_exit_status_and_check(tmp_path):
-    study = write(tmp_path, SMALL, 'kind = "saturated_lqr"', 'kind = "saturated_lqr"\nK = [[-1, 2]]', "[-4, -3], max = [4, 3]", "-1, max = 1")
+    study = write(
+        tmp_path,
+        SMALL,
+        'kind = "saturated_lqr"',
+        'kind = "saturated_lqr"\nK = [[-1, 2]]',
+        "[-4, -3], max = [4, 3]",
+        "-1, max = 1",
+    )
     assert mpcverify(tmp_path, "certify", study, "--only", "blocks").returncode == 0
     assert mpcverify(tmp_path, "certify", study).returncode == 1
     report = load_report(tmp_path / "study-report" / "report.json")
@@ -125,7 +137,9 @@ def test_the_format_1_study_and_table_give_the_results_saved_with_them():
     for entry in compare_study(FIXTURES / "study.toml").candidates:
         if "table" not in entry:  # ties may grow a table another way on another machine
             assert entry["lower"] == pytest.approx(saved[entry["name"]]["lower"], rel=1e-4, abs=1e-9)
-    assert load_table(load_study(FIXTURES / "study.toml").reference, FIXTURES / "table.json")([0, 0]) == pytest.approx([0], abs=1e-12)
+    assert load_table(load_study(FIXTURES / "study.toml").reference, FIXTURES / "table.json")([0, 0]) == pytest.approx(
+        [0], abs=1e-12
+    )
 
 
 def test_a_wheel_runs_column_a_outside_the_checkout(tmp_path):
@@ -134,7 +148,9 @@ def test_a_wheel_runs_column_a_outside_the_checkout(tmp_path):
 
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl"))
-    code = "import sys; sys.path.insert(0, 'site'); import reports.cli as cli; assert 'site' in cli.__file__; cli.main()"
+    code = (
+        "import sys; sys.path.insert(0, 'site'); import reports.cli as cli; assert 'site' in cli.__file__; cli.main()"
+    )
     report = json.loads(run(sys.executable, "-c", code, "compare", "column-a", "--only", "horizon 2", "--json"))
     assert report["candidates"][0]["lower"] == pytest.approx(0.003651317881, rel=1e-6)
     assert "<svg" in (tmp_path / "column-a-report" / "report.html").read_text("utf-8")

@@ -61,7 +61,12 @@ def test_a_task_that_ignores_its_limit_is_stopped_with_its_bounds(tmp_path, monk
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_stopping_leaves_the_report_so_far_and_no_process(stop, tmp_path):
     path = tmp_path / "study-report" / "report.json"
-    with subprocess.Popen([COMMAND, "compare", write(tmp_path, SLOW), "--jobs", "2"], cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as command:
+    with subprocess.Popen(
+        [COMMAND, "compare", write(tmp_path, SLOW), "--jobs", "2"],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    ) as command:
         wait_for(path.exists)
         children = psutil.Process(command.pid).children(recursive=True)
         command.send_signal(stop)
@@ -80,7 +85,9 @@ def test_a_file_that_is_not_our_report_is_set_aside(tmp_path):
 def test_a_cluster_survives_a_worker_killed_midway(tmp_path):
     study = write(tmp_path, SMALL, "blocks = [1, 7]", "control_horizon = [1, 2, 3, 4, 5]")
     expected, killed = compare_study(study), []
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50) as cluster:
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as cluster:
 
         def watch(finished, running, total):
             if finished and running and not killed:

@@ -32,6 +32,8 @@ def test_a_loss_gained_by_breaking_a_limit_ranks_last():
     assert rank(entries, None, "operations", economic=True)["ranking"] == ["honest", "cheats"]
 
 
-@pytest.mark.parametrize(("value", "shown"), [(0.123401, "0.1235"), (0.2, "0.2"), (-0.12349, "-0.1234"), (0.0, "0"), (9.9991, "10")])
+@pytest.mark.parametrize(
+    ("value", "shown"), [(0.123401, "0.1235"), (0.2, "0.2"), (-0.12349, "-0.1234"), (0.0, "0"), (9.9991, "10")]
+)
 def test_a_shown_bound_is_still_a_bound(value, shown):
     assert rounded_up(value) == shown

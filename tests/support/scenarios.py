@@ -120,7 +120,9 @@ def reduced_model_with_blocks(rng):
     vectors = np.linalg.eigh(root @ solve_discrete_lyapunov(plant.A.T, plant.C.T @ plant.C) @ root)[1][:, -2:]
     left, right = vectors.T @ np.linalg.inv(root), root @ vectors
     held = np.repeat(np.eye(2), 2, axis=0)
-    small = plain_mpc(left @ plant.A @ right, left @ plant.B, N, right.T @ base.Q @ right, base.R, inputs=held, **base.keys)
+    small = plain_mpc(
+        left @ plant.A @ right, left @ plant.B, N, right.T @ base.Q @ right, base.R, inputs=held, **base.keys
+    )
     candidate = make.move_blocking(make.model_reduction(base.mpc, 2), [2, 2])
     search = Search(impulse=Box(-2, 2), steps=2, metric="output")
     return base.against(candidate, lambda x, u: small(left @ x, u), search=search)
@@ -221,7 +223,9 @@ def disturbance_model(rng):
 def nearest_point(rng):
     base, points = Base(rng), rng.uniform(-3, 3, (9, 2))
     values = [base.plain()(point, np.zeros(1)) for point in points]
-    return base.against(make.nearest_point(base.mpc, points), lambda x, _: values[np.linalg.norm(points - x, axis=1).argmin()])
+    return base.against(
+        make.nearest_point(base.mpc, points), lambda x, _: values[np.linalg.norm(points - x, axis=1).argmin()]
+    )
 
 
 @scenario

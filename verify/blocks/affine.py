@@ -69,9 +69,7 @@ class Affine:
 
     def of(self, inner: Affine) -> Affine:
         """The composition self(inner(.))."""
-        return Affine(
-            self.matrix @ inner.matrix[: self.width], self.matrix @ inner.offset[: self.width] + self.offset
-        )
+        return Affine(self.matrix @ inner.matrix[: self.width], self.matrix @ inner.offset[: self.width] + self.offset)
 
     def __call__(self, points: Array) -> Array:
         """The value at one point, or at each row of `points`."""

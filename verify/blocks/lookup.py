@@ -26,9 +26,7 @@ class Lookup:
     then tile the domain, and the laws must agree where cells meet.
     """
 
-    def __init__(
-        self, scores: Sequence[Affine], laws: Sequence[Affine], domain: Affine | None = None
-    ) -> None:
+    def __init__(self, scores: Sequence[Affine], laws: Sequence[Affine], domain: Affine | None = None) -> None:
         self.laws = tuple(laws)
         self.domain = domain
         self.rows = Affine.stack(scores)
@@ -50,9 +48,7 @@ class Lookup:
     def values(self, points: Array) -> Array:
         """The value at each row of `points`, which are taken to be in the domain."""
         entries = np.maximum.reduceat(self._biased(points), self.starts, axis=1).argmin(axis=1)
-        matrices, offsets = (
-            np.array(part)[entries] for part in zip(*map(Affine.data, self.laws), strict=True)
-        )
+        matrices, offsets = (np.array(part)[entries] for part in zip(*map(Affine.data, self.laws), strict=True))
         return np.asarray(np.einsum("pij,pj->pi", matrices, points) + offsets)
 
     def evaluate(self, z: Array) -> Array | None:
@@ -69,9 +65,7 @@ class Lookup:
         lead = np.full(len(own) + len(leaders), leaders[winner])
         smaller = self._biased[np.concatenate([own, lead[len(own) :]])]
         larger = self._biased[np.concatenate([lead[: len(own)], leaders])]
-        return Piece(
-            (winner, leaders.tobytes()), self.laws[winner], smaller - larger, abs(smaller) + abs(larger)
-        )
+        return Piece((winner, leaders.tobytes()), self.laws[winner], smaller - larger, abs(smaller) + abs(larger))
 
     def _wall(self, z: Array) -> Wall | None:
         if self.domain is None:

@@ -78,6 +78,6 @@ def _exclusive_groups(excess: Affine) -> list[int]:
     for row in range(excess.size):
         opposite = ~(excess.matrix[:row] + excess.matrix[row]).any(axis=1)
         for other in np.flatnonzero(opposite & (excess.offset[:row] + excess.offset[row] <= 0)):
-            if owner.count(other) == 1 and owner[row] == row:
+            if owner.count(int(other)) == 1 and owner[row] == row:
                 owner[row] = int(other)
     return owner

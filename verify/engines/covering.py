@@ -43,9 +43,7 @@ def traverse(
             stack.append((cell.carrying(np.hstack((cell.values, node.block(argument)))), index + 1))
             continue
         width = cell.values.shape[1]
-        parts, lost = covers[index].cut(
-            cell.carrying(np.concatenate((argument, cell.values), axis=1)), argument
-        )
+        parts, lost = covers[index].cut(cell.carrying(np.concatenate((argument, cell.values), axis=1)), argument)
         for outside, depth in lost:
             yield Lost(outside.carrying(outside.values[:, -width:]), index, depth)
         for part, piece in parts:
@@ -97,9 +95,7 @@ class Cover:
                 break
             # Sets are closed: a cell that only touches the domain keeps the face that does.
             least = depth[:, wall].min()
-            level = (
-                min(max(least, 0.0) + FEASIBILITY / 1e4, FEASIBILITY / 2) if least > -FEASIBILITY / 1e4 else 0
-            )
+            level = min(max(least, 0.0) + FEASIBILITY / 1e4, FEASIBILITY / 2) if least > -FEASIBILITY / 1e4 else 0
             inside, outside = cell.split(depth[:, wall] - level)
             if outside is not None:
                 lost.append((outside, self.walls(outside.values)[:, wall]))
@@ -166,9 +162,7 @@ def _peel(cell: Cell, rows: Affine, tolerance: Array, point: Array) -> tuple[Cel
         cell = inside
 
 
-def _rejoined(
-    cell: Cell, found: dict[Hashable, tuple[Piece, list[Cell]]], size: Array
-) -> list[tuple[Cell, Piece]]:
+def _rejoined(cell: Cell, found: dict[Hashable, tuple[Piece, list[Cell]]], size: Array) -> list[tuple[Cell, Piece]]:
     """One part for each piece: its fragments were only kept apart by the planes of other pieces."""
     pieces = [piece for piece, _ in found.values()]
     if len(pieces) == 1 or _same_law(pieces, cell):

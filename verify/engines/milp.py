@@ -71,9 +71,7 @@ def _maximise(findings: Findings, goal: Goal, crew: Crew, deadline: Deadline) ->
 
     def attempt(effort: Effort, by: Crew | None) -> None:
         if not goal.settled:
-            findings.prove(
-                goal, _grow(findings, goal, *objective_rows(findings.problem, objective, effort), by)
-            )
+            findings.prove(goal, _grow(findings, goal, *objective_rows(findings.problem, objective, effort), by))
 
     try:
         attempt(Effort(deadline, tighten=False), None)

@@ -40,8 +40,7 @@ class SumOfMaxima:
 
     def is_even(self) -> bool:
         return all(
-            same_rows(np.column_stack(term.data()), np.column_stack([-term.matrix, term.offset]))
-            for term in self.terms
+            same_rows(np.column_stack(term.data()), np.column_stack([-term.matrix, term.offset])) for term in self.terms
         )
 
 

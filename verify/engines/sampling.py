@@ -66,12 +66,8 @@ def climb(findings: Findings, goal: Goal, signals: Array, deadline: Deadline) ->
                 return
             slope = goal.objective.gradient(signals) @ piece.law.of(domain.lift).matrix
             rows = piece.rows.of(domain.lift)
-            rows = rows[
-                np.abs(rows.matrix).sum(axis=1) + rows.offset > 1e-12 * nonzero(piece.terms(np.abs(point)))
-            ]
-            program = LinearProgram.over(
-                np.vstack([rows.matrix, domain.H]), np.append(-rows.offset, domain.h), 1
-            )
+            rows = rows[np.abs(rows.matrix).sum(axis=1) + rows.offset > 1e-12 * nonzero(piece.terms(np.abs(point)))]
+            program = LinearProgram.over(np.vstack([rows.matrix, domain.H]), np.append(-rows.offset, domain.h), 1)
             if not np.isfinite(program.maximise(slope)):
                 return
         except (NumericalTrouble, SolverError):

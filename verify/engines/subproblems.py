@@ -71,7 +71,7 @@ class _Replayer:
             return []
 
         # Not repeated: a binary leaked, or the solution sits on a jump or on the edge of feasibility.
-        undecided, values = ~branch.zeroed.any(axis=1), x[job.milp.pairs]
+        undecided, values = branch.undecided, x[job.milp.pairs]
         leak = np.where(undecided, values.min(axis=1, initial=math.inf), 0)
         if leak.max(initial=0.0) > 1e-13:
             return [branch.child(int(leak.argmax()), side) for side in (0, 1)]

@@ -35,9 +35,7 @@ class Cell:
         """[-1, 1] in each coordinate."""
         corners = list(product((0, 1), repeat=dimension))
         facets = [sum(1 << (2 * axis + side) for axis, side in enumerate(corner)) for corner in corners]
-        return Cell(
-            np.array(corners, dtype=float).reshape(len(corners), dimension) * 2 - 1, facets, dimension
-        )
+        return Cell(np.array(corners, dtype=float).reshape(len(corners), dimension) * 2 - 1, facets, dimension)
 
     def carrying(self, values: Array) -> Cell:
         return Cell(values, self.facets, self.dimension)

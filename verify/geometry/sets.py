@@ -18,7 +18,7 @@ class Polytope:
 
     def __init__(self, H: ArrayLike, h: ArrayLike) -> None:
         if isinstance(H, np.ndarray) and H.ndim == 2 and not len(H):
-            self.H, self.h = np.zeros(H.shape), np.zeros(0)
+            self.H, self.h = H.astype(float), np.zeros(0)
             return
         bound = vector("h", h, infinite=True)
         rows = matrix("H", H, rows=len(bound) if len(bound) > 1 else None)
@@ -127,9 +127,7 @@ class Box(Polytope):
         return {"min": self.min.tolist(), "max": self.max.tolist()}
 
 
-def ordered(
-    lower: tuple[str, ArrayLike], upper: tuple[str, ArrayLike], size: int | None = None
-) -> tuple[Array, Array]:
+def ordered(lower: tuple[str, ArrayLike], upper: tuple[str, ArrayLike], size: int | None = None) -> tuple[Array, Array]:
     """The two named ends of a range as vectors of one length, checked to leave something between them."""
     size = size or max(len(vector(*end, infinite=True)) for end in (lower, upper))
     least, most = vector(*lower, size, infinite=True), vector(*upper, size, infinite=True)
@@ -158,7 +156,5 @@ def intersection(*sets: Polytope) -> Polytope:
 
 def product(first: Polytope, second: Polytope) -> Polytope:
     """The points (a, b) with a in `first` and b in `second`."""
-    H = np.vstack(
-        [np.pad(first.H, ((0, 0), (0, second.dimension))), np.pad(second.H, ((0, 0), (first.dimension, 0)))]
-    )
+    H = np.vstack([np.pad(first.H, ((0, 0), (0, second.dimension))), np.pad(second.H, ((0, 0), (first.dimension, 0)))])
     return Polytope(H, np.concatenate([first.h, second.h]))

@@ -69,9 +69,7 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
 
     if search.metric == "cost":
         if not dynamics.same_states:
-            raise InputError(
-                "search.metric", "'cost' weighs the states, so the true plant must have the plant's"
-            )
+            raise InputError("search.metric", "'cost' weighs the states, so the true plant must have the plant's")
         gap, spread = _cost_gap(task, reference.weights(), ours, theirs)
     else:
         gap, spread = norm_gap(_compared(search, ours), _compared(search, theirs))
@@ -85,9 +83,7 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
     return Comparison(problem, choices, gap, spread, excess, limits.names, limits.sizes, traces, arguments)
 
 
-def one_move(
-    reference: Controller, candidate: Controller, region: Polytope
-) -> tuple[Problem, Affine, Affine]:
+def one_move(reference: Controller, candidate: Controller, region: Polytope) -> tuple[Problem, Affine, Affine]:
     """Two controllers without memory on a set of the reference's readings, with the input of each."""
     graph = GraphBuilder(region.dimension)
     ours = graph.call(reference.law, graph.input)
@@ -120,11 +116,7 @@ def _compared(search: Search, run: Run) -> list[Affine]:
             )
         ]
     moves = run.moves if search.at is None else [run.moves[move - 1] for move in search.at]
-    return [
-        part
-        for move in moves
-        for part in (weighted(search, "output", move.y), weighted(search, "input", move.u))
-    ]
+    return [part for move in moves for part in (weighted(search, "output", move.y), weighted(search, "input", move.u))]
 
 
 def norm_gap(ours: list[Affine], theirs: list[Affine]) -> tuple[Objective, Callable[[Array], float]]:

@@ -62,9 +62,7 @@ class Dynamics:
             raise InputError("true_plant.dt", f"is {plant.dt:g}, but the plant's is {self.model.dt:g}")
         self.same_states = plant.states == self.model.states
         if not self.same_states and (len(task.limits.x) or task.x_setpoint.any()):
-            raise InputError(
-                "true_plant", "has other states than the plant, so state limits and set points fail"
-            )
+            raise InputError("true_plant", "has other states than the plant, so state limits and set points fail")
         with within("observer"):
             self.L = loop.observer.gain(self.model) if loop.observer else None
         with within("disturbance_model"):
@@ -75,18 +73,14 @@ class Dynamics:
         plant, reads = self.plant, {name for controller in controllers for name in controller.reads}
         if "x" in reads and self.L is None:
             if not self.same_states:
-                raise InputError(
-                    "true_plant", "has other states than the plant, so the loop needs an observer"
-                )
+                raise InputError("true_plant", "has other states than the plant, so the loop needs an observer")
             if search.noise is not None and not np.array_equal(plant.C, np.eye(plant.states)):
                 raise InputError("search.noise", "is on the outputs, so state feedback needs an observer")
         if search.d0 is not None and self.filter is None:
             raise InputError("search.d0", "needs a disturbance model")
         if search.setpoint is not None and "r" not in reads:
             raise InputError("search.setpoint", "needs a controller that tracks a set point")
-        joined = (
-            "u_prev" in reads and search.x0 is not None and search.x0.dimension == plant.states + plant.inputs
-        )
+        joined = "u_prev" in reads and search.x0 is not None and search.x0.dimension == plant.states + plant.inputs
         if joined and search.u_prev is not None:
             raise InputError("search.u_prev", "is already part of x0")
         sizes = {
@@ -99,12 +93,7 @@ class Dynamics:
             "noise": plant.outputs,
         }
         given = {name: getattr(search, name) for name in sizes}
-        if (
-            search.x0 is not None
-            and "u_prev" in controllers[0].reads
-            and not joined
-            and search.u_prev is None
-        ):
+        if search.x0 is not None and "u_prev" in controllers[0].reads and not joined and search.u_prev is None:
             given["u_prev"] = self._input_set()
         sets = {
             name: checked_set(f"search.{name}", region, sizes[name], bounded=True)
@@ -184,9 +173,7 @@ class Dynamics:
         elif w is not None:
             x = x + plant.Bd @ w
         if self.L is not None:
-            expected = (
-                model.C @ estimate + model.D @ state.u_prev if state.u_prev.size else model.C @ estimate
-            )
+            expected = model.C @ estimate + model.D @ state.u_prev if state.u_prev.size else model.C @ estimate
             estimate = model.A @ estimate + model.B @ u + self.L @ (self._measured(state, noise) - expected)
         after = State(x, u if state.u_prev.size else state.u_prev, estimate, d, state.setpoint, memory)
         after = after.like(graph.keep(after.whole))
@@ -198,9 +185,7 @@ class Dynamics:
         du = u - state.u_prev if state.u_prev.size else u
         x = after.x if self.same_states else Affine.constant(self.task.x_setpoint)
         direct = (limits.y.H @ self.plant.D).any(axis=1).astype(float)
-        y = limits.y.excess(self._output(state, u)) * direct + limits.y.excess(self._output(after, u)) * (
-            1 - direct
-        )
+        y = limits.y.excess(self._output(state, u)) * direct + limits.y.excess(self._output(after, u)) * (1 - direct)
         return Affine.stack([limits.u.excess(u), limits.du.excess(du), limits.x.excess(x), y])
 
     def run(self, graph: GraphBuilder, controller: Controller, chosen: dict[str, Affine], steps: int) -> Run:

@@ -57,9 +57,7 @@ def feasible_part(law: Graph, region: Polytope, deadline: Deadline) -> tuple[Pol
     while cell is not None:
         deadline.check()
         if (wall := first_wall(node.block, node.argument(cell.values), cleared)) is None:
-            return intersection(region, Polytope.where(Affine.stack(walls), law.inputs)), _corners(
-                cell.values
-            )
+            return intersection(region, Polytope.where(Affine.stack(walls), law.inputs)), _corners(cell.values)
         walls.append(wall.row.of(node.wiring).of(Affine.linear(np.eye(law.inputs)[node.columns])))
         cell = cell.within(walls[-1].matrix, -walls[-1].offset, FEASIBILITY / 10)
         if len(walls) > 20_000:
@@ -70,7 +68,5 @@ def feasible_part(law: Graph, region: Polytope, deadline: Deadline) -> tuple[Pol
 def _corners(points: Array) -> Array:
     """The points, without those that repeat an earlier one."""
     scale = np.ptp(points, axis=0) + 1e-300
-    keep = [
-        not (np.abs((points[:i] - point) / scale).max(axis=1) < 1e-10).any() for i, point in enumerate(points)
-    ]
+    keep = [not (np.abs((points[:i] - point) / scale).max(axis=1) < 1e-10).any() for i, point in enumerate(points)]
     return np.asarray(points[keep])

@@ -69,9 +69,7 @@ def kalman_gain(key: str, A: Array, C: Array, W: Array, V: Array) -> Array:
     try:
         return lqr(A.T, C.T, W, V)[0].T
     except InputError:
-        raise InputError(
-            key, "gives no stable Kalman filter: noise must reach every integrating mode"
-        ) from None
+        raise InputError(key, "gives no stable Kalman filter: noise must reach every integrating mode") from None
 
 
 @dataclass(frozen=True, eq=False)

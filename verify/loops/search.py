@@ -54,9 +54,7 @@ class Search:
         if self.at is not None:
             if self.metric != "trajectory":
                 raise InputError("at", "applies only to the metric 'trajectory'")
-            if not len(self.at) or len({count("at", move, most=self.steps) for move in self.at}) < len(
-                self.at
-            ):
+            if not len(self.at) or len({count("at", move, most=self.steps) for move in self.at}) < len(self.at):
                 raise InputError("at", "must list at least one move, and none twice")
         for signal in ("input", "state", "output"):
             used = self.metric == signal or (self.metric == "trajectory" and signal != "state")
@@ -87,9 +85,7 @@ class Choices:
     def domain(self) -> Domain:
         each = {name: Domain.of(region) for name, region in self.sets.items()}
         parts = [each[name] for name in each for _ in range(self.repeats.get(name, 1))]
-        return (
-            Domain.product(parts) if parts else Domain(Affine.stack([]), np.zeros((0, 0)), *np.zeros((4, 0)))
-        )
+        return Domain.product(parts) if parts else Domain(Affine.stack([]), np.zeros((0, 0)), *np.zeros((4, 0)))
 
     def signals(self, whole: Affine) -> dict[str, Affine]:
         return dict(zip(self.sets, split(whole, self.sizes), strict=True))

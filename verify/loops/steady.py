@@ -51,9 +51,7 @@ class Policy:
         return {}
 
 
-def compare_steady(
-    reference: Policy, candidate: Controller | Policy, search: Search, loop: Loop
-) -> Comparison:
+def compare_steady(reference: Policy, candidate: Controller | Policy, search: Search, loop: Loop) -> Comparison:
     """A dynamic candidate starts at rest, meets the constant disturbance, and is judged by its last input."""
     economics = reference.economics
     choices = steady_choices(economics, search, loop)
@@ -92,18 +90,14 @@ def compare_steady(
 
     excess = economics.excess.of(Affine.stack([theirs, d])) / economics.sizes
     arguments = argument, run.moves[-1].argument if run else argument
-    return Comparison(
-        problem, choices, gap, spread, excess, economics.names, economics.sizes, traces, arguments
-    )
+    return Comparison(problem, choices, gap, spread, excess, economics.names, economics.sizes, traces, arguments)
 
 
 def steady_choices(economics: Economics, search: Search, loop: Loop) -> Choices:
     if search.metric not in ("cost", "input"):
         raise InputError("search.metric", "must be 'cost' or 'input' for a steady-state reference")
     if loop.disturbance_model or loop.true_plant:
-        raise InputError(
-            "reference", "is a steady-state problem, which takes no true plant or disturbance model"
-        )
+        raise InputError("reference", "is a steady-state problem, which takes no true plant or disturbance model")
     if search.disturbance is None:
         raise InputError("search.disturbance", "is needed for a steady-state reference")
     sizes, sets = {"disturbance": economics.disturbances, "noise": len(economics.Gy)}, {}

@@ -18,6 +18,7 @@ class Bounds:
     """For each row of a QP: whether it can be active, and bounds on its multiplier and its slack.
 
     `size` is a typical size of y, and `feasible` says that the QP is proved to have a solution throughout.
+    Rows that are `watched` are never active, but are still imposed, since they bound where the QP is feasible.
     """
 
     kept: Mask
@@ -25,6 +26,7 @@ class Bounds:
     slack: Array
     size: float
     feasible: bool
+    watched: Mask | None = None
 
     def with_(self, **changes: Any) -> Bounds:
         return replace(self, **changes)
@@ -44,6 +46,13 @@ class Conditions:
 
 
 def add_conditions(model: Model, A: Array, room: Affine, bounds: Bounds) -> Conditions:
+    conditions = _for_rows_kept(model, A, room, bounds)
+    if bounds.watched is not None:
+        model.require((A @ conditions.y - room)[bounds.watched], upper=0.0)
+    return conditions
+
+
+def _for_rows_kept(model: Model, A: Array, room: Affine, bounds: Bounds) -> Conditions:
     kept = bounds.kept
     A, room, most, widest = A[kept], room[kept], bounds.multiplier[kept], bounds.slack[kept]
     multiplier = model.variables(0 * room.offset, most, np.where(np.isfinite(most), most, bounds.size))

@@ -90,7 +90,7 @@ class Encoder:
         if (known := _proved.get(self._history)) is None:
             known = prove()
             _proved.put(self._history, known)
-        return known  # type: ignore[no-any-return]
+        return known
 
     def most(self, expression: Affine, model: Model | None = None, safety: float = SOLVER) -> Array:
         """Upper bounds, from the relaxation. If the model is empty any bound is true, and zero is given."""
@@ -123,9 +123,7 @@ class Encoder:
             bounds, widths = np.concatenate([-least, most]), np.tile(most - least, 2)
             for row in range(both.size):
                 tree = Tree(*self.model.objective(both[[row]]), [Branch.whole(brancher.milp)])
-                brancher.explore(
-                    tree, _Roughly(0.01 * widths[row]), self.effort.deadline, PROGRAMS_FOR_A_RANGE
-                )
+                brancher.explore(tree, _Roughly(0.01 * widths[row]), self.effort.deadline, PROGRAMS_FOR_A_RANGE)
                 if math.isfinite(tree.bound):
                     bounds[row] = min(bounds[row], tree.bound + SOLVER * np.abs(tree.cost).sum())
             self.effort.deadline.check()
@@ -159,9 +157,7 @@ class Encoder:
             piece = node.block.piece(argument(s))
             if isinstance(piece, Wall):
                 return None
-            law.matrix[node.start : node.end], law.offset[node.start : node.end] = piece.law.of(
-                argument
-            ).data()
+            law.matrix[node.start : node.end], law.offset[node.start : node.end] = piece.law.of(argument).data()
         return graph.nodes[self.node].wiring.of(law[graph.nodes[self.node].columns])
 
 
@@ -172,9 +168,7 @@ def encode(problem: Problem, valued: Collection[int], defined: Collection[int], 
     """
     graph = problem.graph
     limited = [index for index in defined if not graph.nodes[index].block.total]
-    needed = graph.ancestors(
-        {*valued, *(s for index in limited for s in graph.sources(graph.nodes[index].columns))}
-    )
+    needed = graph.ancestors({*valued, *(s for index in limited for s in graph.sources(graph.nodes[index].columns))})
     groups: list[set[int]] = []
     for index in sorted(needed):
         linked = [group for group in groups if group & graph.sources(graph.nodes[index].columns)]

@@ -50,7 +50,9 @@ def _has_affine_plan(encoder: Encoder, A: Array, room: Affine) -> bool:
     rows, size = milp.relaxed_rows(), len(milp.lower)
     if (len(rows) + size) * len(A) > MAX_PLAN_UNKNOWNS:
         return False
-    matrix = np.vstack([sparse.csr_matrix((rows.values, rows.columns, rows.starts), (len(rows), size)).toarray(), np.eye(size)])
+    matrix = np.vstack(
+        [sparse.csr_matrix((rows.values, rows.columns, rows.starts), (len(rows), size)).toarray(), np.eye(size)]
+    )
     p = np.concatenate([rows.upper, milp.upper, -rows.lower, -milp.lower])
     P, p = np.vstack([matrix, -matrix])[np.isfinite(p)], p[np.isfinite(p)]
     # The unknowns are W row by row, then (Y, y0) row by row.
@@ -61,7 +63,12 @@ def _has_affine_plan(encoder: Encoder, A: Array, room: Affine) -> bool:
     upper = np.column_stack([-room.padded(size), room.offset + BREACH / 10])
     lower = np.column_stack([upper[:, :-1], np.full(len(A), -np.inf)])
     least = np.repeat([0, -np.inf], [len(A) * len(p), plan.shape[1]])
-    highs = new_highs(least, np.full(len(least), np.inf), time_limit=min(10.0, encoder.effort.deadline.left / 4 + 1e-3), primal_feasibility_tolerance=1e-10)
+    highs = new_highs(
+        least,
+        np.full(len(least), np.inf),
+        time_limit=min(10.0, encoder.effort.deadline.left / 4 + 1e-3),
+        primal_feasibility_tolerance=1e-10,
+    )
     add_rows(highs, Sparse(system.indptr, system.indices, system.data, lower.ravel(), upper.ravel()))
     highs.run()
     if highs.getModelStatus().name != "kOptimal":

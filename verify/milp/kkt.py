@@ -22,19 +22,18 @@ from verify.milp.tightening import tightened
 def encode_optimum(qp: QP, encoder: Encoder, z: Affine) -> Affine:
     model, room = encoder.model, qp.room.of(z)
     clear = require_walls(qp, encoder, z)
+    encoder.connected &= clear
     bounds = encoder.remember(lambda: _bounds(qp, encoder, room))
     if clear and (qp.total or bounds.feasible):
         encoder.defined.add(encoder.node)
     else:
         encoder.connected = False
-    if not bounds.kept.any():
+    if bounds.feasible and not bounds.kept.any():
         return qp.free.of(z)
     y = add_conditions(model, qp.A, room, bounds).y
     # With the output a variable of its own, later steps' rows stay short.
     value = qp.free.of(z) + qp.gain @ y
-    typical = (
-        np.abs(qp.gain).max(axis=1) * bounds.size + np.abs(qp.free.of(z).matrix).max(axis=1, initial=0.0) / 10
-    )
+    typical = np.abs(qp.gain).max(axis=1) * bounds.size + np.abs(qp.free.of(z).matrix).max(axis=1, initial=0.0) / 10
     return model.named(value, *model.interval(value), typical)
 
 

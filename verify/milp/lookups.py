@@ -109,9 +109,7 @@ def _nearby_order(entries: Indices, rows: Affine, table: Lookup) -> Indices:
     def ordered(members: Indices) -> Indices:
         if len(members) < 3:
             return members
-        members = members[
-            np.argsort(places[members, np.ptp(places[members], axis=0).argmax()], kind="stable")
-        ]
+        members = members[np.argsort(places[members, np.ptp(places[members], axis=0).argmax()], kind="stable")]
         return np.concatenate([ordered(members[: len(members) // 2]), ordered(members[len(members) // 2 :])])
 
     places = np.array([place(entry) for entry in entries])

@@ -61,17 +61,13 @@ class Model:
         self.lower, self.upper = np.append(self.lower, lower / scale), np.append(self.upper, upper / scale)
         return created
 
-    def named(
-        self, expression: Affine, lower: Array, upper: Array, size: Array | float | None = None
-    ) -> Affine:
+    def named(self, expression: Affine, lower: Array, upper: Array, size: Array | float | None = None) -> Affine:
         """New variables equal to the expression."""
         created = self.variables(lower, upper, size)
         self.require(created - expression, 0.0, 0.0)
         return created
 
-    def require(
-        self, expression: Affine, lower: Array | float = -np.inf, upper: Array | float = np.inf
-    ) -> None:
+    def require(self, expression: Affine, lower: Array | float = -np.inf, upper: Array | float = np.inf) -> None:
         scale = np.abs(expression.matrix).max(axis=1, initial=0.0)
         scale = np.where(scale > 0, scale, nonzero(np.abs(expression.offset)))
         low, high = (lower - expression.offset) / scale, (upper - expression.offset) / scale
@@ -87,12 +83,7 @@ class Model:
         columns = matrix.argmax(axis=1) if matrix.size else np.zeros(0, dtype=int)
         plain = len(set(columns)) == expression.size == np.count_nonzero(matrix) == (matrix > 0).sum()
         taken = {column for pair in self.pairs for column in pair}
-        if (
-            plain
-            and not expression.offset.any()
-            and not self.lower[columns].any()
-            and taken.isdisjoint(columns)
-        ):
+        if plain and not expression.offset.any() and not self.lower[columns].any() and taken.isdisjoint(columns):
             return list(columns.tolist())
         self.named(expression, np.zeros(expression.size), np.maximum(most, 0))
         return list(range(self.width - expression.size, self.width))
@@ -115,8 +106,7 @@ class Model:
         """Bounds on the expression from the variables' bounds alone."""
         matrix = expression.padded(self.width)
         least, most = (
-            (matrix * np.where(matrix > 0, up, np.where(matrix < 0, down, 0.0))).sum(axis=1)
-            + expression.offset
+            (matrix * np.where(matrix > 0, up, np.where(matrix < 0, down, 0.0))).sum(axis=1) + expression.offset
             for up, down in ((self.lower, self.upper), (self.upper, self.lower))
         )
         return least, most
@@ -124,9 +114,7 @@ class Model:
     def milp(self) -> Milp:
         pairs = np.array(self.pairs, dtype=np.intp).reshape(-1, 2)
         spare = np.zeros(0 if self.width else 1)  # solvers refuse a model with no variable
-        return Milp(
-            np.append(self.lower, spare), np.append(self.upper, spare), Sparse.stack(self.rows), pairs
-        )
+        return Milp(np.append(self.lower, spare), np.append(self.upper, spare), Sparse.stack(self.rows), pairs)
 
     def objective(self, row: Affine) -> tuple[Array, float]:
         return row.padded(max(self.width, 1))[0], float(row.offset[0])
@@ -138,9 +126,7 @@ class Model:
             np.append(self.lower, other.lower[shared:]),
             np.append(self.upper, other.upper[shared:]),
         )
-        self.rows += [
-            replace(rows, columns=rows.columns + shift * (rows.columns >= shared)) for rows in other.rows
-        ]
+        self.rows += [replace(rows, columns=rows.columns + shift * (rows.columns >= shared)) for rows in other.rows]
         self.choices += [pair + len(self.pairs) for pair in other.choices]
         self.pairs += [(first + shift, second + shift) for first, second in other.pairs]
         self.margins += [column + shift for column in other.margins]

@@ -31,18 +31,12 @@ def multiplier_sum(qp: QP, encoder: Encoder, room: Affine, bounds: Bounds) -> fl
         # The last multiplier is that of t >= 0.
         multiplier = model.variables(np.zeros(count + 1), np.full(count + 1, total), bounds.size)
         t = model.variables(np.zeros(1), np.ones(1) * np.inf, bounds.size)
-        y = model.named(
-            -(A.T @ multiplier[:-1]), np.full(A.shape[1], -total), np.full(A.shape[1], total), bounds.size
-        )
+        y = model.named(-(A.T @ multiplier[:-1]), np.full(A.shape[1], -total), np.full(A.shape[1], total), bounds.size)
         model.require(np.ones((1, count + 1)) @ multiplier, total, total)
         slack = Affine.stack([kept_room - A @ y + t[[0] * count], t])
         model.complementary(multiplier, np.full(count + 1, total), slack, np.full(count + 1, np.inf))
-        verdict = exceeds(
-            Brancher(model.milp()), model, t / bounds.size, SOLVER / 10, encoder.effort.deadline
-        )
+        verdict = exceeds(Brancher(model.milp()), model, t / bounds.size, SOLVER / 10, encoder.effort.deadline)
         if verdict is False:
             return total
         total *= 4
-    raise Unfinished(
-        "no bound on the multipliers could be proved; the solvers 'highs' and 'gurobi' need none"
-    )
+    raise Unfinished("no bound on the multipliers could be proved; the solvers 'highs' and 'gurobi' need none")

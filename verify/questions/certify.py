@@ -88,9 +88,7 @@ def certify(
     try:
         system = _with_starts(system, reference, deadline)
     except Unfinished as stop:
-        return finished(
-            Certificate("undecided", "reach", f"No proof: {stop}; give the start set as search.x0.")
-        )
+        return finished(Certificate("undecided", "reach", f"No proof: {stop}; give the start set as search.x0."))
     reached = reach(system, max_steps, settings, deadline)
     if found is not None:
         reached = replace(reached, margin_used=found.margin_used, tube=found.tube)
@@ -101,9 +99,7 @@ def certify(
 
 def _assumptions(system: System, loop: Loop) -> tuple[str, ...]:
     model = (
-        "The plant is exactly the given true plant."
-        if loop.true_plant
-        else "The plant is exactly its linear model."
+        "The plant is exactly the given true plant." if loop.true_plant else "The plant is exactly its linear model."
     )
     seen = "The observer starts at the set point." if loop.observer else "No observer is in the loop."
     lasting = " and ".join(system.lasting.sets)

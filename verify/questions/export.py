@@ -44,13 +44,9 @@ def _whole(
     compared = comparison(reference, candidate, search, loop)
     if isinstance(compared.gap, Quadratic):
         raise InputError("search.metric", "'cost' is quadratic, so it has no MILP")
-    encoder, rows = objective_rows(
-        compared.problem, compared.gap, Effort(Deadline.after(seconds), big_m=True)
-    )
+    encoder, rows = objective_rows(compared.problem, compared.gap, Effort(Deadline.after(seconds), big_m=True))
     if compared.problem.is_symmetric:  # users may add rows that break the symmetry
-        rows = (
-            Affine.stack([rows, Affine(-rows.matrix, rows.offset)]) if len(compared.gap.terms) == 1 else rows
-        )
+        rows = Affine.stack([rows, Affine(-rows.matrix, rows.offset)]) if len(compared.gap.terms) == 1 else rows
     model, gap, chosen = encoder.model, encoder.maximum(rows), {}
     gap = model.named(gap, *encoder.range(gap))
     for name, signal in compared.choices.signals(compared.problem.domain.lift).items():

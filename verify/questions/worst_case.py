@@ -86,15 +86,11 @@ class Result:
 
 
 def show(witness: Witness | None) -> str:
-    parts = (
-        f"{name} = {np.array2string(v, precision=6, separator=', ')}" for name, v in (witness or {}).items()
-    )
+    parts = (f"{name} = {np.array2string(v, precision=6, separator=', ')}" for name, v in (witness or {}).items())
     return " ".join("; ".join(parts).split()) or "none"
 
 
-def check_search(
-    reference: Controller | Policy, candidate: Controller | Policy, search: Search, loop: Loop
-) -> None:
+def check_search(reference: Controller | Policy, candidate: Controller | Policy, search: Search, loop: Loop) -> None:
     """Raise InputError if the search does not fit the loop, without building any law."""
     if isinstance(reference, Policy):
         steady_choices(reference.economics, search, loop)
@@ -166,9 +162,7 @@ def _result(compared: Comparison, findings: Findings, seconds: float) -> Result:
         )
     worst = Breach("proved" if breach.settled else "open", finite(breach.lower), finite(breach.upper))
     if breach.point is not None and breach.lower > BREACH:
-        row = int(compared.excess(compared.problem.graph.run(breach.point)[0]).argmax()) % len(
-            compared.limit_names
-        )
+        row = int(compared.excess(compared.problem.graph.run(breach.point)[0]).argmax()) % len(compared.limit_names)
         amount, where = (
             float(breach.lower * compared.limit_sizes[row]),
             compared.choices.witness(breach.point),
@@ -217,6 +211,4 @@ def replay(
     signals, reached = problem.graph.run(point)
     if reached < len(problem.graph.nodes):
         return Replay(None, None, reached >= problem.trusted, compared.traces(point))
-    return Replay(
-        float(compared.gap(signals)), float(compared.breach(signals)), False, compared.traces(point)
-    )
+    return Replay(float(compared.gap(signals)), float(compared.breach(signals)), False, compared.traces(point))

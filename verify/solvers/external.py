@@ -36,20 +36,13 @@ class External(ABC):
         tree.open.sort(key=lambda branch: branch.bound)
         branch = tree.open[-1]
         # Only a whole model goes to the solver. Its leaks and its "infeasible" are settled by checked branching.
-        if (
-            branch.relaxed is not None
-            or branch.zeroed.any()
-            or tree.history.size
-            or branch.bound <= judge.cutoff
-        ):
+        if branch.relaxed is not None or branch.zeroed.any() or tree.history.size or branch.bound <= judge.cutoff:
             Highs().explore(milp, tree, judge, deadline)
             return
         scale = np.abs(tree.cost).max(initial=0.0) or 1.0
         enough = (judge.cutoff - tree.constant) / scale - 2 * SOLVER
         answer = self.maximise(milp, tree.cost / scale, enough, max(deadline.left, 0.01))
-        if math.isnan(answer.bound) or (
-            answer.x is not None and tree.cost @ answer.x / scale > answer.bound + 1e-5
-        ):
+        if math.isnan(answer.bound) or (answer.x is not None and tree.cost @ answer.x / scale > answer.bound + 1e-5):
             raise NumericalTrouble("the solver's bound is below its own solution")
         if answer.bound > -math.inf:
             branch.bound = min(branch.bound, (answer.bound + SOLVER) * scale + tree.constant)

@@ -71,7 +71,7 @@ class Brancher:
             tree.open += sorted(children, key=lambda child: child.bound)
 
     def _divide(self, tree: Tree, branch: Branch, judge: Judge) -> list[Branch]:
-        undecided = ~branch.zeroed.any(axis=1)
+        undecided = branch.undecided
         if branch.relaxed is None:  # no finite optimum: any pair will do
             return [branch.child(pair, side) for pair in np.flatnonzero(undecided)[:1] for side in (0, 1)]
         values = branch.relaxed[self.milp.pairs]
@@ -87,9 +87,7 @@ class Brancher:
 
         def attempt(pair: int) -> tuple[list[Branch], Array]:
             children = [self._relax(branch.child(pair, side), judge.cutoff) for side in (0, 1)]
-            drops = np.array(
-                [min(branch.bound - c.bound, room) if c.bound < math.inf else 0 for c in children]
-            )
+            drops = np.array([min(branch.bound - c.bound, room) if c.bound < math.inf else 0 for c in children])
             history[pair] += (*(drops / np.maximum(values[pair], 1e-3)), 1)
             return children, drops
 
@@ -124,9 +122,7 @@ class Brancher:
                 branch.bound = min(branch.bound, bound * self._scale + self._constant)
                 if status == "kOptimal":
                     branch.relaxed = np.array(solution.col_value)
-                if bound <= level or (
-                    status == "kOptimal" and bound <= 100 * SOLVER - highs.getObjectiveValue()
-                ):
+                if bound <= level or (status == "kOptimal" and bound <= 100 * SOLVER - highs.getObjectiveValue()):
                     break
             elif status == "kInfeasible" and self._proves_infeasible(upper):
                 branch.bound = -math.inf

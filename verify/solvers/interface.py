@@ -50,12 +50,8 @@ class Milp:
         return Sparse.stack(
             [
                 self.rows,
-                _two_entry_rows(
-                    np.column_stack([pairs[:, 0], binaries]), np.column_stack([ones, -first]), 0 * ones
-                ),
-                _two_entry_rows(
-                    np.column_stack([pairs[:, 1], binaries]), np.column_stack([ones, second]), second
-                ),
+                _two_entry_rows(np.column_stack([pairs[:, 0], binaries]), np.column_stack([ones, -first]), 0 * ones),
+                _two_entry_rows(np.column_stack([pairs[:, 1], binaries]), np.column_stack([ones, second]), second),
             ]
         )
 
@@ -76,6 +72,10 @@ class Branch:
     @staticmethod
     def whole(milp: Milp) -> Branch:
         return Branch(math.inf, np.zeros(milp.pairs.shape, dtype=bool))
+
+    @property
+    def undecided(self) -> Mask:
+        return np.asarray(~self.zeroed.any(axis=1))
 
     def child(self, pair: int, side: int) -> Branch:
         zeroed = self.zeroed.copy()

@@ -49,14 +49,14 @@ class Sparse:
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
 
-def new_highs(lower: Array, upper: Array, **options: object) -> Any:
+def new_highs(lower: Array, upper: Array, **options: bool | float | str) -> Any:
     """A silent HiGHS instance that maximises over variables with these bounds."""
     import highspy
 
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     for name, value in {"small_matrix_value": SMALLEST_ENTRY, **options}.items():
-        accepted(highs.setOptionValue(name, value), f"the option {name}")  # type: ignore[call-overload]
+        accepted(highs.setOptionValue(name, value), f"the option {name}")
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise SolverError("the model has a bound that is NaN")
     accepted(highs.addVars(len(lower), lower, upper), "the variables")

@@ -57,7 +57,7 @@ def pyomo_model(milp: Milp, cost: Array, constant: float = 0.0) -> Any:
     return model
 
 
-def _end(value: float) -> float | None:
+def _end(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 

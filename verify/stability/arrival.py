@@ -42,9 +42,7 @@ def _merged(cells: list[Cell]) -> Cell:
 
 def _first_cell(system: System, carry: bool) -> Cell:
     cell = system.start_domain.cell()
-    return cell.carrying(
-        np.hstack([system.first.whole(cell.values), cell.values[:, : carry * cell.values.shape[1]]])
-    )
+    return cell.carrying(np.hstack([system.first.whole(cell.values), cell.values[:, : carry * cell.values.shape[1]]]))
 
 
 def by_hulls(system: System, core: Core, max_steps: int, deadline: Deadline) -> int | None:
@@ -90,9 +88,7 @@ def by_cells(system: System, core: Core, max_steps: int, deadline: Deadline) -> 
 
 def by_unrolling(system: System, core: Core, steps: int, options: Options, deadline: Deadline) -> int:
     """Ask the engines whether the state is in the core after exactly `steps` moves."""
-    choices = Choices(
-        {**system.starts.sets, **system.lasting.sets}, dict.fromkeys(system.lasting.sets, steps)
-    )
+    choices = Choices({**system.starts.sets, **system.lasting.sets}, dict.fromkeys(system.lasting.sets, steps))
     graph = GraphBuilder(sum(choices.sizes))
     run = system.dynamics.run(graph, system.controller, choices.signals(graph.input), steps)
     fresh = [Domain.of(region) for region in system.lasting.sets.values() for _ in range(steps)]

@@ -52,14 +52,10 @@ def find_core(system: System, scale: Array, deadline: Deadline) -> Core:
         law = step.after.of(piece.law)
         if (radius := spectral_radius(law.matrix[:, :n])) >= 1 - 1e-9:
             break
-        centre = centre + np.linalg.solve(
-            np.eye(n) - law.matrix[:, :n], law(np.append(centre, middle)) - centre
-        )
+        centre = centre + np.linalg.solve(np.eye(n) - law.matrix[:, :n], law(np.append(centre, middle)) - centre)
     assert piece is not None
     rows = _allowed(system, piece, scale)
-    at_rest = (np.abs(centre - system.rest) <= SETTLED * scale + 1e-14 * np.abs(centre))[
-        : system.first.x.size
-    ].all()
+    at_rest = (np.abs(centre - system.rest) <= SETTLED * scale + 1e-14 * np.abs(centre))[: system.first.x.size].all()
     inside = (rows(np.append(centre, middle)) < -1e-8 * np.abs(rows.matrix[:, :n]) @ scale).all()
     if inside and radius >= 1 - 1e-9:
         raise Unfinished(f"the loop is not stable at the set point (spectral radius {radius:.6g})")
@@ -72,9 +68,7 @@ def find_core(system: System, scale: Array, deadline: Deadline) -> Core:
 
 def _allowed(system: System, piece: Piece, scale: Array) -> Affine:
     """The rows of the piece and of the limits, without those that hold whatever the state is."""
-    size = np.append(
-        scale, np.abs(system.lasting.domain.lift.matrix).sum(axis=1) if system.lasting.sets else []
-    )
+    size = np.append(scale, np.abs(system.lasting.domain.lift.matrix).sum(axis=1) if system.lasting.sets else [])
     excess = system.step.excess.of(piece.law)
     rows = Affine.stack([piece.rows, excess])
     terms = np.append(piece.terms(size), np.ones(excess.size))
@@ -94,9 +88,7 @@ def _linear_core(
         return np.asarray(sum(each.support(through[:, a:b]) for each, a, b in parts) - through @ middle)
 
     H = np.vstack([rows.matrix[:, :n], np.eye(n), -np.eye(n)])
-    h = np.concatenate(
-        [-rows(np.append(centre, middle)) - pushed(rows.matrix[:, n:]), EXTENT * scale, EXTENT * scale]
-    )
+    h = np.concatenate([-rows(np.append(centre, middle)) - pushed(rows.matrix[:, n:]), EXTENT * scale, EXTENT * scale])
     too_small = Unfinished("the disturbance does not leave the loop within its linear piece")
     if (h <= 0).any():
         raise too_small

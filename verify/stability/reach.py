@@ -81,9 +81,7 @@ class _Reach:
         except _Refuted:
             return self.found
         except OutOfTime:
-            return replace(
-                self.found, reason="The time limit was reached; raise it, or try a smaller start set."
-            )
+            return replace(self.found, reason="The time limit was reached; raise it, or try a smaller start set.")
         except Unfinished as stop:
             return replace(self.found, reason=f"No proof: {stop}.")
         kept = "with an input at every step and no limit broken"
@@ -92,12 +90,8 @@ class _Reach:
         elif self.system.is_driven:
             reason = f"Every run enters an invariant set within {steps} steps and stays in it, {kept}."
         else:
-            reason = (
-                f"Every start reaches the core within {steps} steps and converges to the set point, {kept}."
-            )
-        return replace(
-            self.found, verdict="bounded" if self.system.is_driven else "stable", reason=reason, steps=steps
-        )
+            reason = f"Every start reaches the core within {steps} steps and converges to the set point, {kept}."
+        return replace(self.found, verdict="bounded" if self.system.is_driven else "stable", reason=reason, steps=steps)
 
     def _prove(self, deadline: Deadline) -> int:
         system, trials, no_core = self.system, list(self._trials()), None
@@ -123,9 +117,7 @@ class _Reach:
         if hulls:
             with suppress(Unfinished):
                 budget = deadline.sooner(deadline.left / 3)
-                if (
-                    arrived := by_hulls(system, self.core, min(self.max_steps, 3 * slowest + 20), budget)
-                ) is not None:
+                if (arrived := by_hulls(system, self.core, min(self.max_steps, 3 * slowest + 20), budget)) is not None:
                     return arrived
         small = system.start_domain.dimension <= REGION_DIMENSIONS and self.options.engine == "auto"
         exact = (small or self.options.engine == "regions") and not system.lasting.sets
@@ -157,12 +149,8 @@ class _Reach:
             witness = system.starts.witness(domain.point(s))
             for name, region in system.lasting.sets.items():
                 fresh = Domain.of(region)
-                extremes = np.array(
-                    [fresh.point(row) for row in rng.choice([-1.0, 1.0], (16, fresh.dimension))]
-                )
-                held = np.repeat(
-                    rng.integers(16, size=self.max_steps + 1), (1, 5, self.max_steps + 1)[index % 3]
-                )
+                extremes = np.array([fresh.point(row) for row in rng.choice([-1.0, 1.0], (16, fresh.dimension))])
+                held = np.repeat(rng.integers(16, size=self.max_steps + 1), (1, 5, self.max_steps + 1)[index % 3])
                 witness[name] = extremes[held[: self.max_steps + 1]]
             yield witness
 
@@ -171,9 +159,7 @@ class _Reach:
         system, farthest = self.system, np.zeros(self.system.size)
         for witness in trials[:8]:
             start = system.starts.joined(witness)
-            lasting = np.hstack(
-                [np.zeros((self.max_steps + 1, 0)), *(witness[name] for name in system.lasting.sets)]
-            )
+            lasting = np.hstack([np.zeros((self.max_steps + 1, 0)), *(witness[name] for name in system.lasting.sets)])
             with suppress(Unfinished):
                 for state, _ in system.run(start, lasting[: system.size + 5]):
                     farthest = np.maximum(farthest, np.abs(state - system.rest))
@@ -197,14 +183,9 @@ class _Reach:
         else:
             ending = follow(system, start, np.zeros((self.max_steps + 1, 0)), self.core, deadline)
         if ending.flaw:
-            shown = {
-                name: value[: ending.steps + 1] if name in LASTING else value
-                for name, value in witness.items()
-            }
+            shown = {name: value[: ending.steps + 1] if name in LASTING else value for name, value in witness.items()}
             reason = f"The run from the witness {ending.flaw}."
-            self.found = replace(
-                self.found, verdict="refuted", reason=reason, witness=shown, steps=ending.steps
-            )
+            self.found = replace(self.found, verdict="refuted", reason=reason, witness=shown, steps=ending.steps)
             raise _Refuted
         return ending.steps if ending.arrived else self.max_steps + 1
 

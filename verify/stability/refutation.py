@@ -50,9 +50,7 @@ def follow(system: System, start: Array, lasting: Array, core: Core | None, dead
                 return Ending(np.array(states), flaw=f"breaks {names[excess.argmax()]} in move {step + 1}")
             checked = step >= 16 and step & (step - 1) == 0 and not system.is_driven
             if checked and (_beyond_recall(system, state) or _stays_away(system, state)):
-                return Ending(
-                    np.array(states), flaw=f"is proved from step {step} on never to return to the set point"
-                )
+                return Ending(np.array(states), flaw=f"is proved from step {step} on never to return to the set point")
     except NumericalTrouble:
         pass
     run = np.array(states).reshape(-1, system.size)
@@ -115,19 +113,15 @@ def _stays_away(system: System, state: Array) -> bool:
         return False
     back = Affine(np.eye(n, n + 1) * scale, system.rest)
     step = (
-        np.block([[law.matrix, (law(system.rest) - system.rest)[:, None]], [np.zeros(n), 1.0]])
-        * scale
-        / scale[:, None]
+        np.block([[law.matrix, (law(system.rest) - system.rest)[:, None]], [np.zeros(n), 1.0]]) * scale / scale[:, None]
     )
     T, U, fading = schur(step, sort=lambda re, im: re * re + im * im < (1 - 1e-4) ** 2)
-    coupling = (
-        solve_sylvester(T[:fading, :fading], -T[fading:, fading:], -T[:fading, fading:]) if fading else T[:0]
-    )
+    coupling = solve_sylvester(T[:fading, :fading], -T[fading:, fading:], -T[:fading, fading:]) if fading else T[:0]
     now = U.T @ (np.append(state - system.rest, 1.0) / scale)
     faded, lasting = now[:fading] - coupling @ now[fading:], now[fading:]
     modes = np.linalg.eigvals(T[fading:, fading:])
-    rows = piece.rows.of(back)
-    rows = np.column_stack([rows.matrix[:, :n], rows.offset])
+    local = piece.rows.of(back)
+    rows = np.column_stack([local.matrix[:, :n], local.offset])
     rows = rows[np.abs(piece.rows.matrix) @ scale[:n] > 1e-13 * piece.terms(np.abs(state))]
     if not len(rows):  # a linear loop: it diverges if a growing mode holds much of the state
         values, vectors = np.linalg.eig(step[:n, :n].T)
@@ -142,8 +136,7 @@ def _stays_away(system: System, state: Array) -> bool:
     if fading:
         P = lyapunov(T[:fading, :fading], np.eye(fading))
         wobble = np.sqrt(
-            (signals[:, :fading] * np.linalg.solve(P, signals[:, :fading].T).T).sum(axis=1)
-            * (faded @ P @ faded)
+            (signals[:, :fading] * np.linalg.solve(P, signals[:, :fading].T).T).sum(axis=1) * (faded @ P @ faded)
         )
     g = signals[:, :fading] @ coupling + signals[:, fading:]
     size = np.abs(signals).sum(axis=1)

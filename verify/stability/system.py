@@ -53,9 +53,7 @@ class System:
     @cached_property
     def first(self) -> State:
         """The first state, as a function of the start."""
-        return self.dynamics.begin(
-            self.controller, self.starts.signals(Affine.variables(0, sum(self.starts.sizes)))
-        )
+        return self.dynamics.begin(self.controller, self.starts.signals(Affine.variables(0, sum(self.starts.sizes))))
 
     @property
     def size(self) -> int:
@@ -115,9 +113,7 @@ class System:
 
         def shrunk(name: str, region: Polytope) -> Polytope:
             known = name in centres and (name != "x0" or self.dynamics.same_states)
-            return region.mapped(
-                centres[name][: region.dimension] if known else np.zeros(region.dimension), factor
-            )
+            return region.mapped(centres[name][: region.dimension] if known else np.zeros(region.dimension), factor)
 
         return replace(
             self, sets={**self.sets, **{name: shrunk(name, each) for name, each in self.starts.sets.items()}}

@@ -58,8 +58,7 @@ def margin_rows(task: Task, tube: Tube, disturbance: Polytope | None, deadline: 
     # The errors that fit are those for which a QP, that splits each push among the parts of W, is feasible.
     qp = QPBuilder(plant.inputs)
     extent = nonzero(
-        sum(np.abs(through) @ np.abs(part.bounds).max(axis=0) for through, part in tube.W)
-        + np.zeros(plant.states)
+        sum(np.abs(through) @ np.abs(part.bounds).max(axis=0) for through, part in tube.W) + np.zeros(plant.states)
     )
     for push in pushes:
         rest = plant.B @ qp.parameters + push
@@ -117,9 +116,7 @@ def tube_margin(
     return replace(found, verdict="bounded", reason=f"{within} and converges to the tube.")
 
 
-def _applicable(
-    reference: Controller, tube: Tube, system: System, options: Options, deadline: Deadline
-) -> Polytope:
+def _applicable(reference: Controller, tube: Tube, system: System, options: Options, deadline: Deadline) -> Polytope:
     """A box around the tube MPC's feasible set, if the theorem applies to this loop and these starts."""
     dynamics, candidate = system.dynamics, system.controller
     if tube.defect:
@@ -135,9 +132,7 @@ def _applicable(
         or ("y" in candidate.reads and dynamics.plant.D.any())
         or "setpoint" in system.sets
     ):
-        raise Unfinished(
-            "the margin covers only feedback with no memory on the exact model; try the method 'reach'"
-        )
+        raise Unfinished("the margin covers only feedback with no memory on the exact model; try the method 'reach'")
     try:
         region = feasible_set(reference)
     except InputError as error:

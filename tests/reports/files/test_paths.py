@@ -9,9 +9,7 @@ from reports.files.matrices import read_matrix
 from verify.errors import InputError
 
 
-@pytest.mark.parametrize(
-    "name", ["data/A.csv", "data/A.CSV", "data/[old] A.txt", "data/1.5 kg.dat", "data/A"]
-)
+@pytest.mark.parametrize("name", ["data/A.csv", "data/A.CSV", "data/[old] A.txt", "data/1.5 kg.dat", "data/A"])
 def test_names(tmp_path, name):
     (tmp_path / "data").mkdir()
     (tmp_path / name).write_text("1,2")

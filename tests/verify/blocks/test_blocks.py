@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.support.systems import MAYNE, mayne_keys, seeds, thesis_mpc
 from candidates import delaunay, nearest_point, partial_enumeration
 from reference_controllers import MPC
+from tests.support.systems import MAYNE, mayne_keys, seeds, thesis_mpc
 from verify import Box
 from verify.blocks.affine import Affine
 from verify.blocks.block import Wall
@@ -67,7 +67,9 @@ def test_encoding_equals_evaluation(name, seed):
     rng = np.random.default_rng(seed)
     block, builder, radius = BLOCKS[name](rng), GraphBuilder(2), 1 if name == "simplices" else 3
     graph = builder.finish(builder.apply(block, builder.input))
-    encoder = encode(Problem(graph, Domain.of(Box([-radius] * 2, [radius] * 2))), [0], [0], Effort(Deadline(), big_m=True))
+    encoder = encode(
+        Problem(graph, Domain.of(Box([-radius] * 2, [radius] * 2))), [0], [0], Effort(Deadline(), big_m=True)
+    )
     mix = rng.normal(size=(1, block.size))
     for s in rng.uniform(-1, 1, (8, 2)):
         expected, found = block.evaluate(radius * s), extremes_with_input_fixed(encoder, mix @ encoder.values[0], s)

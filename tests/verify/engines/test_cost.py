@@ -47,7 +47,9 @@ def test_cost_equals_that_of_plain_simulation(seed):
 
     def loss(x0):
         runs = (plain.run(base.plant, fresh(), {"x0": x0}, 3) for fresh in (case.theirs, case.ours))
-        return np.subtract(*(np.sum(x[:-1] @ base.Q * x[:-1]) + np.sum(u @ base.R * u) + x[-1] @ base.P @ x[-1] for x, _, u in runs))
+        return np.subtract(
+            *(np.sum(x[:-1] @ base.Q * x[:-1]) + np.sum(u @ base.R * u) + x[-1] @ base.P @ x[-1] for x, _, u in runs)
+        )
 
     result = worst_case(case.reference, case.candidate, case.search)
     assert result.status == "proved"
@@ -57,7 +59,9 @@ def test_cost_equals_that_of_plain_simulation(seed):
 
 def test_the_milp_says_why_it_cannot_prove_a_cost():
     reference = thesis_mpc()
-    result = worst_case(reference, saturated_lqr(reference), Search(x0=Box(-3, 3), steps=2, metric="cost"), engine="milp")
+    result = worst_case(
+        reference, saturated_lqr(reference), Search(x0=Box(-3, 3), steps=2, metric="cost"), engine="milp"
+    )
     assert (result.status, result.upper) == ("open", None)
     assert result.lower > 0 and "quadratic" in result.reason
 

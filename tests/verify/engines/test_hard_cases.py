@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from candidates import mpc, move_blocking, nearest_point, relu_network, saturated_lqr
+from candidates import move_blocking, mpc, nearest_point, relu_network, saturated_lqr
 from reference_controllers import MPC
 from tests.support.plain import riccati
 from tests.support.systems import MAYNE, THESIS_SEARCH, masses, mayne_keys, thesis_mpc
@@ -30,7 +30,9 @@ def test_units_change_nothing(engine, x_unit, u_unit, cost_unit):
     limits = {"u_min": -u_unit, "u_max": u_unit, "x_min": -10 * T, "x_max": [10, 2] * T}
     reference = MPC(plant, 6, Q=cost_unit / T**2, R=0.01 * cost_unit / u_unit**2, terminal_set="lqr", **limits)
     search = Search(x0=Box([-10, -6] * T, [10, 2] * T))
-    blocked = proved(worst_case(reference, move_blocking(reference, [1, 5]), search, engine=engine), 0.5007078894 * u_unit)
+    blocked = proved(
+        worst_case(reference, move_blocking(reference, [1, 5]), search, engine=engine), 0.5007078894 * u_unit
+    )
     clipped = proved(worst_case(reference, saturated_lqr(reference), search, engine=engine), 1.666126746 * u_unit)
     assert (blocked.candidate_fails, clipped.candidate_fails) == (True, False)
     assert clipped.breach.limit == "x_max[2]"
@@ -43,7 +45,13 @@ def test_unstable_plant_at_horizon_50(engine, growth, radius):
     reference = MPC(Plant([[growth]], [[1]]), 50, Q=1, R=1, u_min=-1, u_max=1)
     holdable = radius < 1 / (growth - 1)
     K = riccati(np.array([[growth]]), *np.ones((3, 1, 1)))[0][0, 0]
-    result = worst_case(reference, saturated_lqr(reference, [[0.8 * K]]), Search(x0=Box(-radius, radius)), engine=engine, time_limit=20 if holdable else 2)
+    result = worst_case(
+        reference,
+        saturated_lqr(reference, [[0.8 * K]]),
+        Search(x0=Box(-radius, radius)),
+        engine=engine,
+        time_limit=20 if holdable else 2,
+    )
     assert result.candidate_fails is False and result.lower <= 0.2 + 1e-9 and (result.upper or 1) >= 0.2 - 1e-9
     # Beyond the states that can be held, multipliers grow as growth^100, which is past any MILP solver.
     if holdable or engine == "regions":

@@ -69,7 +69,9 @@ def test_the_pyomo_model_can_be_extended():
     model.slow = pyo.Constraint(expr=model.x0[1] >= -1)
     pyo.SolverFactory("highs").solve(model)
     smaller = Search(x0=Box([1.5, -1], [4, 3]), metric="state")
-    assert pyo.value(model.objective) == pytest.approx(worst_case(reference, candidate, smaller).lower, rel=2e-4, abs=1e-7)
+    assert pyo.value(model.objective) == pytest.approx(
+        worst_case(reference, candidate, smaller).lower, rel=2e-4, abs=1e-7
+    )
     witness = {"x0": np.clip([pyo.value(model.x0[i]) for i in range(2)], [1.5, -1], [4, 3])}
     assert replay(reference, candidate, smaller, witness).gap == pytest.approx(pyo.value(model.objective), abs=1e-5)
 
@@ -77,7 +79,9 @@ def test_the_pyomo_model_can_be_extended():
 def test_subproblems_on_an_executor_give_the_same_interval():
     reference, seen = masses(), []
     with ThreadPoolExecutor(2) as executor:
-        result = worst_case(reference, mpc(reference, horizon=4), Search(x0=Box(-1, 1)), executor=executor, progress=seen.append)
+        result = worst_case(
+            reference, mpc(reference, horizon=4), Search(x0=Box(-1, 1)), executor=executor, progress=seen.append
+        )
     assert result.status == "proved" and result.lower <= 0.7112146 <= result.upper + 1e-7
     uppers = [each.upper for each in seen if each.upper is not None]
     assert len(set(uppers)) > 1 and uppers == sorted(uppers, reverse=True)

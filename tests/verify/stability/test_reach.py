@@ -87,9 +87,15 @@ def test_a_lasting_disturbance_gives_bounded_at_most():
     reference = thesis_mpc(x_min=-3, x_max=3)
     lqr = make.saturated_lqr(reference)
     for size, verdict in ((0.002, "bounded"), (0.02, "bounded"), (0.15, "refuted")):
-        assert certify(reference, lqr, Search(x0=Box(-0.5, 0.5), disturbance=Box(-size, size)), time_limit=20).verdict == verdict
+        assert (
+            certify(reference, lqr, Search(x0=Box(-0.5, 0.5), disturbance=Box(-size, size)), time_limit=20).verdict
+            == verdict
+        )
     step = Loop(disturbance_model=DisturbanceModel([[1]], C_input=[[1]]))
-    assert certify(reference, lqr, Search(d0=Box(-0.1, 0.1)), loop=step, time_limit=5).verdict in ("bounded", "undecided")
+    assert certify(reference, lqr, Search(d0=Box(-0.1, 0.1)), loop=step, time_limit=5).verdict in (
+        "bounded",
+        "undecided",
+    )
 
 
 def test_above_four_dimensions_through_the_milp():
@@ -109,7 +115,11 @@ def test_no_run_from_a_certified_set_breaks_a_limit_or_fails_to_converge():
         plant = random_plant(rng, 2 + seed % 4 // 3)
         reference = MPC(plant, 4, Q=1, R=rng.uniform(0.05, 2), u_min=-0.7, u_max=1, x_min=-4, x_max=4)
         K = reference.model.regulator[0] * rng.uniform(0.2, 2.2, (1, plant.states))
-        candidate = (make.saturated_lqr(reference, K), make.move_blocking(reference, [4]), make.mpc(reference, horizon=1))[seed % 3]
+        candidate = (
+            make.saturated_lqr(reference, K),
+            make.move_blocking(reference, [4]),
+            make.mpc(reference, horizon=1),
+        )[seed % 3]
         push = 0.02 * (seed % 5 == 4)
         search = Search(x0=Box(-2, 2), disturbance=Box(-push, push) if push else None)
         found = certify(reference, candidate, search, time_limit=4)
