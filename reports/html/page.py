@@ -1,14 +1,75 @@
-"""The page."""
+"""The page, and the part of it that a notebook shows."""
 
-from html import escape
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cache
 from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from markupsafe import Markup
+
+from reports.html import content, words
+from reports.html.exhibit import Exhibit, Panel, failure
 
 
 def render(report: dict[str, Any], *, figures: bool = True) -> str:
-    return (
-        f"<!doctype html><meta charset=utf-8><title>{escape(report['title'])}</title>{render_summary(report)}"
-    )
+    """The whole of report.html. Without `figures`, Matplotlib is not imported and no controller is rebuilt."""
+    exhibits = _exhibits(report) if figures else {}
+    return _template("page.html").render(_context(report), figures=figures, exhibits=exhibits)
 
 
 def render_summary(report: dict[str, Any]) -> str:
-    return "".join(f"<p>{escape(sentence)}</p>" for sentence in report["conclusion"])
+    """The conclusion and the table, as a fragment whose styles apply only to itself."""
+    return _template("summary.html").render(_context(report))
+
+
+def warm_up() -> None:
+    """Do the one-off work of `render`. It may run in a thread, also while `render` does."""
+    # Whatever fails here fails again in `render`, which says so on the page.
+    with suppress(Exception):
+        for name in ("page.html", "parts.html"):
+            _template(name)
+        from reports.html.drawing import figures
+
+        figures.warm_up()
+
+
+def _exhibits(report: dict[str, Any]) -> dict[str, list[Exhibit]]:
+    try:
+        from reports.html.drawing import figures
+
+        return figures.draw_all(report)
+    except Exception as error:
+        return {"overview": [Exhibit("The figures.", [Panel(note=failure(error))])]}
+
+
+def _context(report: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "report": report,
+        "certify": report["command"] == "certify",
+        "entries": content.ordered(report),
+        "content": content,
+        "words": words,
+    }
+
+
+def _shown(value: object) -> object:
+    return words.visible(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader("reports.html"),
+        autoescape=True,
+        finalize=_shown,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+
+
+def _template(name: str) -> Template:
+    return _environment().get_template(name)

@@ -1,0 +1,160 @@
+"""What the page says about a study and its candidates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from reports.html import words
+from reports.results.entries import Entry, is_settled
+from reports.results.ranking import COSTS
+from verify.arrays import plural
+from verify.loops.search import SETS
+
+Data = dict[str, Any]
+
+TOLERANCES = {
+    "rtol": "relative width at which an interval counts as proved",
+    "atol": "absolute width at which an interval counts as proved",
+    "feasibility": "share of its size by which a limit, or the edge of a table, may be passed",
+    "piece": "how far beyond its boundary a piece's law is used, in scaled coordinates",
+    "rounding": "rounding, relative to the terms of a sum",
+    "sliver_factor": "factor on the piece tolerance for a sliver that belongs to no other piece",
+    "tie": "lookup scores closer than this are tied, and the first entry wins",
+    "solver": "primal, dual and integrality tolerance of the solver, in scaled variables",
+    "breach": "share of a limit's size at which a search for a lost input or a broken limit is closed",
+}
+
+_MODELS = {
+    "observer": "Observer",
+    "disturbance_model": "Disturbance model",
+    "true_plant": "True plant",
+    "certify": "Certificate settings",
+}
+
+
+def ordered(report: Data) -> list[Entry]:
+    """The entries as listed. `number` stands for a name in the figures."""
+    entries = sorted(report["candidates"], key=lambda entry: entry.get("rank", 0))
+    return [{**entry, "number": number} for number, entry in enumerate(entries, start=1)]
+
+
+def is_steady(report: Data) -> bool:
+    return bool(report["study"]["reference"].get("kind") == "steady_state")
+
+
+def max_gap(report: Data) -> float | None:
+    found: float | None = report["study"].get("search", {}).get("max_gap")
+    return found
+
+
+def cost_measure(report: Data) -> str:
+    measure: str = report.get("cost", "operations")
+    return COSTS[measure] + " (the smaller of the two counts)" * (measure == "operations")
+
+
+def reference_costs(report: Data) -> Data | None:
+    return next((entry["reference_costs"] for entry in report["candidates"] if entry.get("reference_costs")), None)
+
+
+def gap_meaning(report: Data) -> str:
+    search = report["study"].get("search", {})
+    metric, steps = search.get("metric", "input"), search.get("steps", 1)
+    if is_steady(report):
+        if metric == "cost":
+            return "the candidate's economic cost at steady state, less the optimal cost"
+        return "the largest difference between the candidate's settled inputs and the optimal ones"
+    moves = plural(steps, "move")
+    if metric == "cost":
+        return f"the candidate's closed-loop cost over {moves}, with the terminal cost, less the reference's"
+    summed = f"moves {', '.join(map(str, search['at']))}" if search.get("at") else moves
+    where = {
+        "input": "the first input" if steps == 1 else f"the last input of {moves}",
+        "state": f"the state after {moves}",
+        "output": f"the output after {moves}",
+        "trajectory": f"the output plus that in the input, summed over {summed}",
+    }[metric]
+    weighted = "weighted " * any(key.endswith("_weight") for key in search)
+    return f"the {weighted}difference from the reference (infinity norm) in {where}"
+
+
+def searched(report: Data) -> str:
+    search = report["study"].get("search", {})
+    return words.sets({name: search[name] for name in SETS if name in search}) or "the reference's feasible set"
+
+
+def covered(entry: Entry) -> str:
+    covers = entry.get("covers") or {}
+    if set(covers) - {"disturbance", "noise"} or entry["method"] != "tube":
+        return words.sets(covers) or "not determined"
+    return "; ".join(filter(None, ["the tube MPC's whole feasible set", words.sets(covers)]))
+
+
+def lost_input(entry: Entry) -> str:
+    return {True: "yes", False: "never", None: "unknown"}[entry["candidate_fails"]]
+
+
+def breach(entry: Entry) -> str:
+    worst = entry["breach"]
+    settled = worst["status"] == "proved"
+    if worst["limit"]:
+        return f"{worst['limit']} by {'' if settled else 'at least '}{words.number(worst['amount'])}"
+    return "none" if settled else "unknown"
+
+
+def notes(entry: Entry, entries: list[Entry]) -> list[str]:
+    rivals = [str(other["number"]) for other in entries if other["name"] in entry["unsettled_with"]]
+    said = [
+        {True: "meets max_gap", False: "misses max_gap", None: ""}[entry["meets_max_gap"]],
+        f"order unsettled with {', '.join(rivals)}" if rivals else "",
+        f"warning: {entry['details']['warning']}" if "warning" in entry["details"] else "",
+        "" if is_settled(entry) else entry["reason"],
+    ]
+    return [note for note in said if note]
+
+
+def witnesses(entry: Entry) -> list[tuple[str, str]]:
+    found = {
+        "Worst gap at": entry["witness"],
+        "No input from": entry["failure_witness"],
+        "Worst breach at": entry["breach"]["witness"],
+    }
+    return [(label, words.assignments(witness)) for label, witness in found.items() if witness]
+
+
+def design(report: Data, entry: Entry) -> list[tuple[str, str]]:
+    """The candidate's keys, then what its design came to."""
+    keys: Data = next((keys for keys in report["study"]["candidate"] if keys["name"] == entry["name"]), {})
+    given = {key: value for key, value in keys.items() if key not in ("name", "kind", "file")}
+    details = {key: value for key, value in entry["details"].items() if key not in ("refinement", "warning", "points")}
+    regions = details.pop("invariants", [])
+    rows = [
+        ("Kind", ", ".join(filter(None, [entry["kind"], words.assignments(given)]))),
+        ("Design", words.assignments(details)),
+        *((f"Region {index}", words.assignments(region)) for index, region in enumerate(regions, start=1)),
+    ]
+    return [row for row in rows if row[1]]
+
+
+def setting(report: Data) -> list[tuple[str, str]]:
+    study = report["study"]
+    labels = {"plant": "Plant", "reference": "Reference", "search": "Search", **_MODELS}
+    rows = [(label, words.assignments(study[key], most=20)) for key, label in labels.items() if study.get(key)]
+    return [*rows, ("Options", words.assignments(report.get("settings", {})))]
+
+
+def assumptions(report: Data) -> list[str]:
+    study = report["study"]
+    if report["command"] == "certify":
+        stated = (text for entry in report["candidates"] for text in entry["assumptions"])
+        return [*dict.fromkeys(stated), "Nothing is claimed for starts outside the set that a verdict covers."]
+    if is_steady(report):
+        model = "The steady-state model is exactly linear, its cost exactly quadratic, and the disturbance constant."
+    else:
+        model = f"The plant is exactly {'the given true plant' if 'true_plant' in study else 'its linear model'}."
+    return [
+        model,
+        *["The observer starts at the set point."] * ("observer" in study),
+        "The gap is taken where both controllers have an input at every step. A lost input is searched for apart.",
+        "Nothing is claimed outside the searched set or beyond the searched moves. A small gap is no proof of "
+        "stability; mpcverify certify asks that question.",
+    ]

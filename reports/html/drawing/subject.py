@@ -1,0 +1,101 @@
+"""A report's study and controllers, rebuilt only as far as the figures need them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+from reports.html import content
+from reports.html.exhibit import NotDrawn, Panel, failure
+from reports.results.checking import candidate_of, study_of
+from reports.results.entries import Entry
+from reports.results.ranking import cost_of
+from reports.study.study import Study
+
+FEATURED = 3
+MAX_TILES = 6
+MAX_REGIONS = 400
+
+_TUNING = ("design", "polish", "decentralised", "design_horizon", "measurement_noise", "Q_integral")
+
+
+class Subject:
+    def __init__(self, report: dict[str, Any]) -> None:
+        self.report, self.entries = report, content.ordered(report)
+        self._controllers: dict[str, Any] = {}
+
+    @cached_property
+    def study(self) -> Study:
+        return study_of(self.report)
+
+    def controller(self, entry: Entry) -> Any:
+        if entry["name"] not in self._controllers:
+            self._controllers[entry["name"]] = self._rebuilt(entry)
+        return self._controllers[entry["name"]]
+
+    def _rebuilt(self, entry: Entry) -> Any:
+        """What a design came to is read from the entry, since finding it again can take as long as the proof."""
+        details = entry["details"]
+        if entry["kind"] == "explicit_mpc" and details.get("regions", 0) > MAX_REGIONS:
+            raise NotDrawn(f"Not drawn: its {details['regions']} regions would have to be computed again.")
+        if entry["kind"] == "partial_enumeration" and "points" in details and not entry.get("table"):
+            return self.study.candidate(entry["name"], points=details["points"], largest=None, most_visited=None)
+        if entry["kind"] in ("pi", "pid", "output_feedback"):
+            gains = {key: details[key] for key in ("K", "Kp", "Ki", "Kd") if key in details}
+            return self.study.candidate(entry["name"], **gains, **dict.fromkeys(_TUNING))
+        return candidate_of(self.study, entry)
+
+    @cached_property
+    def featured(self) -> list[tuple[Entry, str]]:
+        """The few candidates whose runs and maps are drawn, each with the reason."""
+        usable = [entry for entry in self.entries if entry["witness"] is not None]
+        if len(usable) <= FEATURED:
+            return [(entry, "") for entry in usable]
+        apart = sorted((e for e in usable if not is_zero(e, e["lower"])), key=lambda entry: entry["lower"]) or usable
+        measure = self.report.get("cost", "operations")
+        front = sorted((e for e in usable if e["pareto"]), key=lambda entry: cost_of(entry["costs"], measure))
+        reasons = {
+            "recommended": [entry for entry in usable if entry["name"] == self.report.get("recommended")],
+            "cheapest on the front": front[:1],
+            "largest gap": apart[-1:],
+            "middling gap": [apart[len(apart) // 2]],
+            "small gap": apart[:1],
+        }
+        chosen: dict[int, list[str]] = {}
+        for reason, found in reasons.items():
+            if found and len(chosen) < FEATURED:
+                chosen.setdefault(found[0]["number"], []).append(reason)
+        return [(self.entries[number - 1], ", ".join(why)) for number, why in sorted(chosen.items())]
+
+    @property
+    def why_featured(self) -> str:
+        few = len(self.featured) < len(self.entries)
+        return (
+            f" {len(self.featured)} of {len(self.entries)} candidates are drawn; all witnesses are listed below." * few
+        )
+
+
+def is_zero(entry: Entry, gap: float) -> bool:
+    """Whether a gap is rounding: tiny, and far below the tolerance, which follows the metric's units."""
+    return bool(abs(gap) <= min(1e-3 * (entry["atol"] or 0.0), 1e-9))
+
+
+def panels(chosen: Iterable[tuple[Entry, str]], draw: Callable[[Entry], Panel]) -> list[Panel]:
+    """A panel for each entry. One that fails says so, and costs no other."""
+    drawn = []
+    for entry, why in chosen:
+        name = entry["name"] if len(entry["name"]) <= 60 else entry["name"][:59] + "…"
+        heading = f"{entry['number']}. {name}" + f" ({why})" * bool(why)
+        try:
+            panel = draw(entry)
+        except Exception as error:
+            panel = Panel(note=failure(error))
+        drawn.append(Panel(panel.svg, heading, panel.note, panel.scale))
+    return drawn
+
+
+def first_few(entries: list[Entry], most: int = MAX_TILES) -> tuple[list[tuple[Entry, str]], str]:
+    """As many as fit in a figure, and a sentence for its caption if some do not."""
+    chosen = sorted(entries[:most], key=lambda entry: entry["number"])
+    return [(entry, "") for entry in chosen], f" {most} of {len(entries)} are drawn." * (len(entries) > most)

@@ -1,0 +1,46 @@
+"""A figure as the template sees it. Headings and keys are HTML, so no text from a study ever enters an SVG."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A drawing, or only a `note` on why there is none. `scale` has the two ends of its colour scale."""
+
+    svg: str = ""
+    heading: str = ""
+    note: str = ""
+    scale: tuple[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Key:
+    """A sample, which is a `glyph` or is drawn by the CSS class `style`, and its meaning."""
+
+    style: str
+    meaning: str
+    glyph: str = ""
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """`tiled` panels stand three to a row. A `numbered` figure is followed by the name for each number."""
+
+    caption: str
+    panels: Sequence[Panel]
+    keys: Sequence[Key] = ()
+    tiled: bool = False
+    numbered: bool = False
+
+
+class NotDrawn(Exception):
+    """A figure is left out on purpose. The message is a sentence for the reader."""
+
+
+def failure(error: Exception) -> str:
+    if isinstance(error, NotDrawn):
+        return str(error)
+    return f"This could not be drawn ({type(error).__name__}: {error}). The results do not depend on it."

@@ -1,0 +1,82 @@
+"""Numbers, sets and names as text."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+from reports.results.ranking import rounded_up
+
+MISSING = "\N{EN DASH}"
+MAX_NUMBERS = 120
+
+# Control characters, lone surrogates, and the marks that would reorder the text after them.
+_HIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+def visible(text: str) -> str:
+    return _HIDDEN.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return MISSING if value is None else f"{value + 0.0:.{digits}g}"
+
+
+def bound(value: float | None) -> str:
+    return MISSING if value is None else rounded_up(value)
+
+
+def count(costs: dict[str, Any] | None, name: str) -> str:
+    value = (costs or {}).get(name)
+    return MISSING if value is None else f"{value:,}"
+
+
+def microseconds(costs: dict[str, Any] | None) -> str:
+    value = (costs or {}).get("seconds_per_move")
+    return MISSING if value is None else f"{value * 1e6:,.0f}"
+
+
+def share_left(value: float | None) -> str:
+    """A proved least share, so it is rounded down."""
+    return MISSING if value is None else f"{math.floor(value * 1000 + 1e-9) / 10:g}%"
+
+
+def literal(value: Any, digits: int = 6, most: int = MAX_NUMBERS) -> str:
+    """A value from a study or an entry. Matrices are written as in a study, and large ones by their size."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return number(value, digits)
+    if isinstance(value, dict):
+        return "{" + assignments(value, most) + "}"
+    if not isinstance(value, list):
+        return str(value)
+    is_matrix = bool(value) and all(isinstance(row, list) for row in value)
+    if _size(value) > most:
+        shape = f"{len(value)} by {len(value[0])}" if is_matrix else f"{len(value)} entries"
+        return f"({shape}, in report.json)"
+    if is_matrix:
+        return "[" + "; ".join(" ".join(literal(each, digits) for each in row) for row in value) + "]"
+    return "[" + ", ".join(literal(each, digits) for each in value) + "]"
+
+
+def assignments(keys: dict[str, Any], most: int = MAX_NUMBERS) -> str:
+    return ", ".join(f"{key} = {literal(value, most=most)}" for key, value in keys.items() if value is not None)
+
+
+def sets(named: dict[str, Any]) -> str:
+    def one(name: str, region: dict[str, Any]) -> str:
+        if "min" in region:
+            return f"{name} from {literal(region['min'])} to {literal(region['max'])}"
+        if _size(region["H"]) > 24:
+            return f"{name} in a polytope of {len(region['H'])} rows (in report.json)"
+        return f"{name} with H {name} ≤ h, {assignments(region)}"
+
+    return "; ".join(one(name, region) for name, region in named.items())
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, dict):
+        value = list(value.values())
+    return sum(map(_size, value)) if isinstance(value, list) else 1
