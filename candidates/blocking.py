@@ -56,10 +56,10 @@ def propose_blocks(horizon: int, free_moves: int) -> list[list[int]]:
     patterns = []
     for growth in (1.0, 1.4, 2.0, 3.0, 1e3):
         shares = growth ** (np.arange(free_moves) - free_moves + 1.0)
-        ends = np.round(np.cumsum(shares) / shares.sum() * (horizon - free_moves)).astype(int)
-        patterns.append(sorted((np.diff(ends, prepend=0) + 1).tolist()))
-    if free_moves > 1:
-        patterns.append([1, *propose_blocks(horizon - 1, free_moves - 1)[0]] if free_moves < 50 else patterns[0])
+        blocks = np.ones(free_moves, dtype=int)
+        for _ in range(horizon - free_moves):  # each further step goes to the block furthest below its share
+            blocks[(shares / shares.sum() * horizon - blocks).argmax()] += 1
+        patterns.append(sorted(blocks.tolist()))
     return [pattern for index, pattern in enumerate(patterns) if pattern not in patterns[:index]]
 
 

@@ -4,12 +4,14 @@ from numpy.typing import ArrayLike
 
 from candidates.saturation import saturate
 from reference_controllers.mpc import MPC, require_mpc
-from verify.arrays import matrix, numbers
+from verify.arrays import Array, matrix, numbers
 from verify.blocks.graph import GraphBuilder
 from verify.loops.controller import Controller, Cost
 
 
 class SaturatedLQR(Controller):
+    K: Array
+
     def __init__(self, reference: MPC, K: ArrayLike | None) -> None:
         self.task, self.reads = reference.task, reference.reads
         n, m = self.task.plant.states, self.task.plant.inputs

@@ -36,7 +36,7 @@ class ReluNetwork(Controller):
 
 
 def relu_network(reference: Controller, weights: Sequence[ArrayLike], biases: Sequence[ArrayLike]) -> Controller:
-    """Layers z -> W z + b on the reference's readings, with a ReLU after all but the last, clipped to the input limits."""
+    """Layers z -> W z + b on the reference's readings, with a ReLU after all but the last, then the input limits."""
     if not isinstance(reference, Controller):
         raise InputError("kind", "needs a reference with dynamics")
     return ReluNetwork(reference, weights, biases)

@@ -92,8 +92,9 @@ class TubeMPC(MPC):
             fits = max(room[row], 0) / nonzero(taken)[row] * 0.995
             raise InputError(
                 next(iter(self._disturbances)),
-                f"is too large: the tube takes {taken[row]:.4g} of the {room[row]:.4g} that {limits.names[row]} leaves, "
-                f"so the tightened limits are empty at the set point. The largest W that fits is {fits:.3g} times this",
+                f"is too large: the tube takes {taken[row]:.4g} of the {room[row]:.4g} that {limits.names[row]} "
+                "leaves, so the tightened limits are empty at the set point. "
+                f"The largest W that fits is {fits:.3g} times this",
             )
         families = (model.inputs, model.rates, model.states)
         shares = np.split(taken, np.cumsum([len(rows.size) for rows in families])[:-1])

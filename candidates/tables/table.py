@@ -110,4 +110,4 @@ def common_frame(points: Array, least: float = 0.0) -> Affine:
     """Centres the points and scales them by one factor for all axes, which changes no distance's order."""
     middle = (points.max(axis=0) + points.min(axis=0)) / 2
     radius = max(float(np.abs(points - middle).max()), least) or 1.0
-    return (Affine.variables(0, len(middle)) - middle) / radius
+    return Affine(np.eye(len(middle)), -middle) / radius

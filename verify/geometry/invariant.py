@@ -33,7 +33,8 @@ def maximal_invariant_set(
     """All x from which the state stays in `allowed`: H A^k x <= h - sum over j < k of max H A^j w, for all k.
 
     A row is followed until it is implied by those so far, which then implies all its later powers
-    (Gilbert and Tan, 1991). `size` is a typical size for each state. Say if `allowed` is `bounded`. The result may be empty.
+    (Gilbert and Tan, 1991). `size` is a typical size for each state.
+    Say if `allowed` is `bounded`. The result may be empty.
     """
     H, h = allowed.H, allowed.h
     program = LinearProgram.over(H * size, h, np.inf if bounded else RADIUS)

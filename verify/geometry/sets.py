@@ -16,6 +16,9 @@ from verify.solvers.lp import LinearProgram
 class Polytope:
     """The set {x : H x <= h}. It may be flat or unbounded."""
 
+    H: Array
+    h: Array
+
     def __init__(self, H: ArrayLike, h: ArrayLike) -> None:
         if isinstance(H, np.ndarray) and H.ndim == 2 and not len(H):
             self.H, self.h = H.astype(float), np.zeros(0)

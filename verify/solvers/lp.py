@@ -59,7 +59,7 @@ def new_highs(lower: Array, upper: Array, **options: bool | float | str) -> Any:
         accepted(highs.setOptionValue(name, value), f"the option {name}")
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise SolverError("the model has a bound that is NaN")
-    accepted(highs.addVars(len(lower), lower, upper), "the variables")
+    accepted(highs.addVars(len(lower), lower.astype(float), upper.astype(float)), "the variables")
     highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
     return highs
 

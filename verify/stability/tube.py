@@ -149,7 +149,7 @@ def _applicable(reference: Controller, tube: Tube, system: System, options: Opti
         if starts.fails is not False:
             deadline.check()
             raise Unfinished(
-                "the start set is not inside the tube MPC's feasible set; lengthen its horizon, or try the method 'reach'"
+                "the start set is not inside the tube MPC's feasible set; lengthen its horizon, or try 'reach'"
             )
     return region
 

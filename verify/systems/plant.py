@@ -44,7 +44,7 @@ class Plant:
         self.Bd = np.eye(n) if Bd is None else matrix("Bd", Bd, rows=n)
         self.C = np.eye(n) if C is None else matrix("C", C, columns=n)
         no_D = D is None or (numbers("D", D).size == 1 and not np.any(D))
-        self.D = np.zeros((self.outputs, self.inputs))
+        self.D: Array = np.zeros((self.outputs, self.inputs))
         if D is not None and not no_D:
             self.D = matrix("D", D, self.outputs, self.inputs)
         if continuous and dt is None:

@@ -1,0 +1,57 @@
+"""Every example in the README and the docs runs, and the references leave nothing out."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import candidates
+import reference_controllers
+import reports
+import verify
+from reports.studies.catalogue import bundled
+from reports.study.kinds import KINDS
+from reports.study.sections import REFERENCES, SECTIONS
+from tests.support.studies import mpcverify
+from verify.tolerances import stated
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def named_in(page):
+    return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text("utf-8")))))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            assert tomllib.loads(code)
+            if file := re.match(r"# (\S+\.toml)\n", code):
+                Path(file[1]).write_text(code, "utf-8")
+        elif language == "sh":
+            for line in re.findall(r"^mpcverify .*", code, re.MULTILINE):
+                run = mpcverify(tmp_path, *shlex.split(line, comments=True)[1:])
+                assert run.returncode == ("# exits with 1" in line), run.stderr + run.stdout
+
+
+def test_the_study_reference_names_every_key_and_kind():
+    tables = [*SECTIONS.values(), *REFERENCES.values(), *(kind.keys for kind in KINDS.values())]
+    keys = {key for table in tables for key in table.model_fields} | {*SECTIONS, *REFERENCES, *KINDS}
+    assert not keys - named_in("study.md")
+
+
+def test_the_other_references_are_whole():
+    public = {name for package in (verify, reference_controllers, candidates, reports) for name in package.__all__}
+    assert not public - named_in("python.md")
+    assert not set(bundled()) - named_in("command-line.md")
+    assert not set(stated()) - named_in("method.md")
