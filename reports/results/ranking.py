@@ -110,7 +110,7 @@ def _conclusion(
         said.append(f"No candidate is proved to stay within {max_gap:g} of the reference.")
     if sound:
         first = sound[0]
-        among = "" if len(sound) == len(ordered) else "Of those with no fault named below, "
+        among = "" if len(sound) == len(ordered) else "Of those that can be recommended, "
         said.append(f"{among}{_quoted([first])} has the smallest proved gap: at most {rounded_up(first['upper'])}.")
     proved = sum(entry["status"] == "proved" for entry in ordered)
     said.append(f"The worst case is proved for {proved} of {plural(len(ordered), 'candidate')}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -11,6 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from reports.html.page import render, warm_up
 from reports.results.entries import Entry, blank_entry, plain
 from reports.results.ranking import COSTS
 from reports.results.report import Report
@@ -127,6 +129,8 @@ class Run:
             if len(self.done) < len(self.names):
                 pool = self._pool(workers)
                 pool.on_message = self._hear
+                if self.store is not None:  # Matplotlib loads while the workers solve
+                    threading.Thread(target=warm_up, daemon=True).start()
                 self._work(pool, watch)
         except KeyboardInterrupt:
             self.interrupted = True
@@ -135,8 +139,6 @@ class Run:
                 pool.shutdown()
             report = self._save()
         if self.store is not None:
-            from reports.html.page import render
-
             self.store.write_tables(report)
             # Figures take seconds, which an interrupted run does not have.
             self.store.write("report.html", render(report.data, figures=not self.interrupted))
