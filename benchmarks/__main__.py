@@ -19,7 +19,9 @@ def main() -> None:
     from reports.studies.catalogue import bundled
 
     places = given.studies or [Path(__file__).parent / "studies"]
-    files = [file.resolve() for place in places for file in (sorted(place.glob("*.toml")) if place.is_dir() else [place])]
+    files = [
+        file.resolve() for place in places for file in (sorted(place.glob("*.toml")) if place.is_dir() else [place])
+    ]
     parts = given.part or PARTS
     if "commands" in parts:
         commands.whole_commands([*([] if given.studies else bundled()), *files])

@@ -55,7 +55,10 @@ def responsiveness() -> None:
     row("`mpcverify --help`", measure([MPCVERIFY, "--help"]).seconds)
     with tempfile.TemporaryDirectory() as out:
         run = measure([MPCVERIFY, "compare", HARD, "--time-limit", 2, "--json", "--out", out])
-        row("Longest candidate under `--time-limit 2`", max(entry["seconds"] for entry in json.loads(run.output)["candidates"]))
+        row(
+            "Longest candidate under `--time-limit 2`",
+            max(entry["seconds"] for entry in json.loads(run.output)["candidates"]),
+        )
     sent: list[float] = []
 
     def interrupt(process: Any, seconds: float) -> None:

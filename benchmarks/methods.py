@@ -74,7 +74,9 @@ def _chain(masses: int, horizon: int, steps: int) -> str:
 
 
 def growth(seconds: float) -> None:
-    heading("Growth, for blocked moves on a chain of masses", "Dimensions", "Horizon", "Steps", "Seconds", "MB", "Interval")
+    heading(
+        "Growth, for blocked moves on a chain of masses", "Dimensions", "Horizon", "Steps", "Seconds", "MB", "Interval"
+    )
     sizes = [(3, horizon, 1) for horizon in (5, 10, 20, 30)] + [(masses, 10, 1) for masses in (2, 4, 6, 8)]
     with tempfile.TemporaryDirectory() as folder:
         for masses, horizon, steps in [*sizes, (3, 10, 2), (3, 10, 3)]:

@@ -49,7 +49,13 @@ def run(method: str, path: str, name: str, seconds: float) -> dict[str, Any]:
     tolerances = {key: value for key, value in study.data.get("solve", {}).items() if key in ("rtol", "atol")}
     result = worst_case(*question, loop=study.loop, engine=method, time_limit=seconds, progress=note, **tolerances)
     closed = result.status == "proved"
-    return {"lower": result.lower, "upper": result.upper, "closed": closed, "seconds": result.seconds, "early": max(early)}
+    return {
+        "lower": result.lower,
+        "upper": result.upper,
+        "closed": closed,
+        "seconds": result.seconds,
+        "early": max(early),
+    }
 
 
 if __name__ == "__main__":

@@ -49,7 +49,9 @@ def _encode(model: Model, block: object, z: Affine) -> Affine:
         u, identity = _free(model, block.size), np.eye(block.size)
         top, bottom = np.isfinite(block.upper), np.isfinite(block.lower)
         over = identity[:, top] @ _either_zero(model, -u[top] + block.upper[top])
-        model.require(u - z + over - identity[:, bottom] @ _either_zero(model, u[bottom] - block.lower[bottom]), 0.0, 0.0)
+        model.require(
+            u - z + over - identity[:, bottom] @ _either_zero(model, u[bottom] - block.lower[bottom]), 0.0, 0.0
+        )
         return u
     assert isinstance(block, Affine)
     return block.of(z)

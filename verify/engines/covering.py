@@ -55,11 +55,11 @@ class Cover:
     """Covers cells with the pieces of one block. A cell's values begin with the block's argument.
 
     The piece at an inner point is cut off, and what remains is covered in turn. So the parts cover
-    the cell by construction, however thin they are.
+    the cell by construction, however thin they are. With `merge`, a cell whose pieces all have one law stays whole.
     """
 
-    def __init__(self, block: Block, deadline: Deadline) -> None:
-        self.block, self.deadline = block, deadline
+    def __init__(self, block: Block, deadline: Deadline, *, merge: bool = True) -> None:
+        self.block, self.deadline, self.merge = block, deadline, merge
         self.walls: Affine | None = None
         self._last: Piece | None = None
 
@@ -82,7 +82,9 @@ class Cover:
             wall = None if cleared is None else first_wall(self.block, cell.values[:, : len(size)], cleared)
             found = wall or self._fragments(cell, size)
             if not isinstance(found, Wall):
-                return _rejoined(cell, found, size), lost
+                pieces = [piece for piece, _ in found.values()]
+                whole = len(pieces) == 1 or (self.merge and _same_law(pieces, cell))
+                return [(cell, pieces[0])] if whole else _rejoined(cell, found, size), lost
             cleared = cleared or set()
             self.walls = found.row if self.walls is None else Affine.stack([self.walls, found.row])
         raise NumericalTrouble("the edge of a controller's feasible set could not be located")
@@ -164,9 +166,6 @@ def _peel(cell: Cell, rows: Affine, tolerance: Array, point: Array) -> tuple[Cel
 
 def _rejoined(cell: Cell, found: dict[Hashable, tuple[Piece, list[Cell]]], size: Array) -> list[tuple[Cell, Piece]]:
     """One part for each piece: its fragments were only kept apart by the planes of other pieces."""
-    pieces = [piece for piece, _ in found.values()]
-    if len(pieces) == 1 or _same_law(pieces, cell):
-        return [(cell, pieces[0])]
     parts = []
     for piece, fragments in found.values():
         joined = None

@@ -60,7 +60,7 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
         raise InputError("candidate", "is for a plant of another size than the reference's")
     dynamics = Dynamics(task, loop)
     choices = dynamics.choices(filled(reference, search), [reference, candidate])
-    graph = GraphBuilder(sum(choices.sizes))
+    dynamics, graph = dynamics.fitted_to(choices), GraphBuilder(sum(choices.sizes))
     chosen = choices.signals(graph.input)
     ours = dynamics.run(graph, reference, chosen, search.steps)
     trusted = len(graph.nodes)
@@ -79,7 +79,7 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
         return {"reference": ours.traces(signals, reached), "candidate": theirs.traces(signals, reached)}
 
     excess = Affine.stack([move.excess for move in theirs.moves])
-    limits, arguments = task.limits, (ours.moves[-1].argument, theirs.moves[-1].argument)
+    limits, arguments = dynamics.task.limits, (ours.moves[-1].argument, theirs.moves[-1].argument)
     return Comparison(problem, choices, gap, spread, excess, limits.names, limits.sizes, traces, arguments)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -101,6 +102,21 @@ class Dynamics:
             if region is not None
         }
         return Choices(sets, {name: search.steps for name in ("disturbance", "noise") if name in sets})
+
+    def fitted_to(self, choices: Choices) -> Dynamics:
+        """A limit at the set point has no size of its own. It must not take one far above the searched states'."""
+        task, plant, fitted = self.task, self.plant, copy(self)
+        if not self.same_states:
+            return self
+        extent = np.abs(task.x_setpoint)
+        if "x0" in choices.sets:
+            extent = np.abs(np.array(choices.sets["x0"].bounds)[:, : plant.states] - task.x_setpoint).max(axis=0)
+        for name in ("impulse", *(() if self.filter else ("disturbance",))):
+            if name in choices.sets:
+                extent = extent + np.abs(plant.Bd) @ np.abs(choices.sets[name].bounds).max(axis=0)
+        share = min(1.0, float((extent / task.limits.x_size).max()) or 1.0)
+        fitted.task = replace(task, limits=task.limits.sized(plant, (task.x_setpoint, task.u_setpoint), share))
+        return fitted
 
     def _input_set(self) -> Polytope:
         limit = self.task.limits.u

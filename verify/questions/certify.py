@@ -13,19 +13,22 @@ from verify.arrays import Array, count, one_of
 from verify.deadline import Deadline
 from verify.engines.solve import Options
 from verify.errors import InputError, Unfinished
-from verify.geometry.sets import Polytope
+from verify.geometry.sets import Box, Polytope
 from verify.loops.controller import Controller
 from verify.loops.dynamics import Dynamics
 from verify.loops.feasible import feasible_part, feasible_set
 from verify.loops.loop import Loop
 from verify.loops.search import Choices, Search, Witness
 from verify.stability.certificate import Certificate
-from verify.stability.reach import reach, run_from, with_scaled_copy
+from verify.stability.reach import reach, with_scaled_copy
+from verify.stability.refutation import LONG_RUN, follow
 from verify.stability.system import System
+from verify.stability.trials import lasting_rows
 from verify.stability.tube import tube_margin
 
 METHODS = ("auto", "tube", "reach")
 MAX_STEPS = 2500
+SECONDS_FOR_A_FIRST_TRY = 15.0
 
 
 def has_tube(reference: object) -> bool:
@@ -45,15 +48,21 @@ def loop_system(reference: object, candidate: object, search: Search | None, loo
     if candidate.start is not None:
         raise InputError("candidate", "starts its memory from a reading, which certify does not cover")
     dynamics = Dynamics(reference.task, loop or Loop())
-    return System(dynamics, candidate, dynamics.choices(search or Search(), [reference, candidate]).sets)
+    choices = dynamics.choices(search or Search(), [reference, candidate])
+    return System(dynamics.fitted_to(choices), candidate, choices.sets)
 
 
 def _with_starts(system: System, reference: Controller, deadline: Deadline) -> System:
-    """With no set given, the starts are the reference's feasible set."""
-    if system.sets:
+    """With no start set, the starts are the reference's feasible set, as they are for the tube margin.
+
+    A nominal reference under a lasting disturbance alone starts from zero, as in a comparison.
+    """
+    if system.starts.sets:
         return system
-    region: Polytope = feasible_part(reference.law, feasible_set(reference), deadline)[0].irredundant()
-    return replace(system, sets={"x0": region})
+    region: Polytope = Box(*np.zeros((2, system.first.x.size)))
+    if has_tube(reference) or not system.sets:
+        region = feasible_part(reference.law, feasible_set(reference), deadline)[0].irredundant()
+    return replace(system, sets={"x0": region, **system.sets})
 
 
 def certify(
@@ -81,15 +90,23 @@ def certify(
     def finished(certificate: Certificate) -> Certificate:
         return replace(certificate, assumptions=assumed, seconds=time.time() - began)
 
+    # From given starts, reach is often far quicker than a search of the whole feasible set.
+    hurried = method == "auto" and bool(system.starts.sets)
+    first_try = deadline.sooner(min(deadline.left / 2, SECONDS_FOR_A_FIRST_TRY)) if hurried else deadline
     if method == "tube" or (method == "auto" and has_tube(reference)):
-        found = tube_margin(reference, system, max_steps, settings, deadline)
+        found = tube_margin(reference, system, max_steps, settings, first_try)
         if method == "tube" or found.certified or not deadline.left:
             return finished(found)
+    cut_short = found is not None and not first_try.left
     try:
         system = _with_starts(system, reference, deadline)
     except Unfinished as stop:
         return finished(Certificate("undecided", "reach", f"No proof: {stop}; give the start set as search.x0."))
-    reached = reach(system, max_steps, settings, deadline)
+    reached = reach(system, max_steps, settings, deadline.sooner(deadline.left / 2) if cut_short else deadline)
+    if cut_short and reached.verdict == "undecided":
+        found = tube_margin(reference, system, max_steps, settings, deadline)
+        if found.certified:
+            return finished(found)
     if found is not None:
         reached = replace(reached, margin_used=found.margin_used, tube=found.tube)
     if progress is not None:
@@ -126,5 +143,5 @@ def replay_refutation(
     if len(set(lengths.values())) > 1:
         raise InputError("witness", "must have as many rows of noise as of disturbance")
     Choices(system.sets, lengths).point(witness)
-    ending = run_from(system, witness, None, Deadline())
+    ending = follow(system, system.starts.joined(witness), lasting_rows(system, witness, LONG_RUN), None, Deadline())
     return ending.flaw, ending.states[:, : system.first.x.size]

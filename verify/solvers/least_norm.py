@@ -36,7 +36,7 @@ class LeastNorm:
     def solve(self, d: Array, size: float = 1.0) -> Optimum | Infeasible:
         """Rows may be broken by the piece tolerance times `size`."""
         least = d.min(initial=0.0)
-        if least >= 0:
+        if least >= -1e-200:  # dividing by less would overflow
             return Optimum(self._zero, np.zeros(0, dtype=np.intp))
         if not np.isfinite(least):
             raise NumericalTrouble("a controller was given a state that is not finite")

@@ -47,7 +47,8 @@ def _first_cell(system: System, carry: bool) -> Cell:
 
 def by_hulls(system: System, core: Core, max_steps: int, deadline: Deadline) -> int | None:
     """The steps needed, if it works to replace many cells by one that encloses them. That can only add states."""
-    for merge_above in (0,) if system.lasting.sets else (4, 400):
+    # Enclosing is cheap in the plane, and worth it in more dimensions only once cells are many.
+    for merge_above in (0,) if system.lasting.sets else (4, 400) if system.size <= 2 else (300, 3000):
         flow, cells, merges = Flow(system, 0, deadline), [_first_cell(system, False)], 0
         try:
             for step in range(max_steps + 1):
@@ -111,6 +112,8 @@ def by_unrolling(system: System, core: Core, steps: int, options: Options, deadl
 
 def recurs(system: System, max_steps: int, deadline: Deadline) -> int | None:
     """With no core: a step whose widened set of states leads back into itself, so that all runs stay bounded."""
+    from scipy.spatial import QhullError
+
     flow, cells = Flow(system, 0, deadline), [_first_cell(system, False)]
     anchor: Affine | None = None
     try:
@@ -121,7 +124,7 @@ def recurs(system: System, max_steps: int, deadline: Deadline) -> int | None:
             if step >= 8 and math.log2(step).is_integer():
                 cell, anchor = _widened(cell.values)
             cells = [cell]
-    except Stopped:
+    except (Stopped, QhullError):
         pass
     return None
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from verify.arrays import Array, nonzero
+from verify.arrays import Array, Mask, nonzero
 from verify.blocks.affine import Affine
 from verify.blocks.block import Piece
 from verify.deadline import Deadline
@@ -18,6 +18,7 @@ from verify.geometry.sets import Polytope
 from verify.stability.flow import Flow, Stopped
 from verify.stability.system import System
 from verify.systems.linear import spectral_radius
+from verify.tolerances import BREACH
 
 # The core is cut off at this many times the largest state seen, so that it is bounded.
 EXTENT = 100.0
@@ -54,26 +55,35 @@ def find_core(system: System, scale: Array, deadline: Deadline) -> Core:
             break
         centre = centre + np.linalg.solve(np.eye(n) - law.matrix[:, :n], law(np.append(centre, middle)) - centre)
     assert piece is not None
-    rows = _allowed(system, piece, scale)
-    at_rest = (np.abs(centre - system.rest) <= SETTLED * scale + 1e-14 * np.abs(centre))[: system.first.x.size].all()
-    inside = (rows(np.append(centre, middle)) < -1e-8 * np.abs(rows.matrix[:, :n]) @ scale).all()
+    rows, on_limit = _allowed(system, piece, scale)
+    states = system.first.x.size
+    near = np.minimum(scale[:states], system.dynamics.task.limits.x_size if system.dynamics.same_states else np.inf)
+    at_rest = (np.abs(centre - system.rest)[:states] <= SETTLED * near + 1e-14 * np.abs(centre[:states])).all()
+    room, slope = -rows(np.append(centre, middle)), np.abs(rows.matrix[:, :n]) @ scale
+    # A set point may ride on a limit, which is then within it. The piece gets no such allowance.
+    riding = on_limit & (np.abs(room) <= SETTLED * slope)
+    inside = (riding | (room > 1e-8 * slope)).all()
     if inside and radius >= 1 - 1e-9:
         raise Unfinished(f"the loop is not stable at the set point (spectral radius {radius:.6g})")
     if inside and (at_rest or system.is_driven):
-        return _linear_core(system, law, rows, centre, middle, scale, deadline)
+        return _linear_core(system, law, rows - riding * BREACH / 2, centre, middle, scale, deadline)
     if system.is_driven or n > MAX_CONE_DIMENSION or inside:
         raise Unfinished("the set point is not a fixed point inside one linear piece of the loop")
-    return _cone_core(system, scale, deadline)
+    try:
+        return _cone_core(system, scale, deadline)
+    except Stopped:
+        raise Unfinished("runs from next to the set point break a limit or lose their input") from None
 
 
-def _allowed(system: System, piece: Piece, scale: Array) -> Affine:
-    """The rows of the piece and of the limits, without those that hold whatever the state is."""
+def _allowed(system: System, piece: Piece, scale: Array) -> tuple[Affine, Mask]:
+    """The rows of the piece and of the limits, without those that hold whatever the state is; and which are limits."""
     size = np.append(scale, np.abs(system.lasting.domain.lift.matrix).sum(axis=1) if system.lasting.sets else [])
     excess = system.step.excess.of(piece.law)
     rows = Affine.stack([piece.rows, excess])
     terms = np.append(piece.terms(size), np.ones(excess.size))
     constant = np.abs(rows.matrix) @ size <= 1e-14 * terms
-    return rows[~(constant & (rows.offset <= 1e-12 * terms))]
+    real = ~(constant & (rows.offset <= 1e-12 * terms))
+    return rows[real], (np.arange(rows.size) >= piece.rows.size)[real]
 
 
 def _linear_core(
@@ -92,7 +102,8 @@ def _linear_core(
     too_small = Unfinished("the disturbance does not leave the loop within its linear piece")
     if (h <= 0).any():
         raise too_small
-    size = scale * min(1.0, (h / nonzero(np.abs(H) @ scale)).min())
+    distances = h / nonzero(np.abs(H) @ scale)
+    size = scale * min(1.0, distances[distances > 1e-5].min(initial=1.0))
     allowed = Polytope(H / h[:, None], np.ones(len(h)))
     region = maximal_invariant_set(
         law.matrix[:, :n], allowed, size, lambda d: pushed(d @ law.matrix[:, n:]), deadline, bounded=True
@@ -109,7 +120,7 @@ def _cone_core(system: System, scale: Array, deadline: Deadline) -> Core:
     If every piece that meets a box N holds the equilibrium and fixes it, the step is positively homogeneous
     on N. If then some steps take a smaller box into its own half without leaving N, every start in it converges.
     """
-    flow, rest = Flow(replace(system, sets=system.starts.sets), 0, deadline), system.rest
+    flow, rest = Flow(replace(system, sets=system.starts.sets), 0, deadline, merge=False), system.rest
     cube = Cell.cube(system.size)
     for radius in scale * 4.0 ** -np.arange(12)[:, None]:
         if _is_homogeneous(flow, cube.carrying(rest + cube.values * radius), rest, radius):
@@ -125,16 +136,8 @@ def _cone_core(system: System, scale: Array, deadline: Deadline) -> Core:
             reached = float(np.abs((states - rest) / start).max())
             farthest = max(farthest, reached)
             if reached <= 0.5:
-                half_width = radius / farthest
-                return Core(
-                    Affine.stack(
-                        [
-                            sign * np.eye(len(rest)) @ (Affine.variables(0, len(rest)) - rest) / half_width
-                            for sign in (1, -1)
-                        ]
-                    )
-                    - 1.0
-                )
+                unit = Affine(np.eye(len(rest)), -rest) / (radius / farthest)
+                return Core(Affine.stack([unit, -unit]) - 1.0)
             if reached > 1e3 or len(cells) > MAX_CONE_CELLS:
                 break
             if len(cells) > merge_above and len(rest) <= 4:

@@ -25,11 +25,11 @@ class Stopped(Exception):
 class Flow:
     """A cell's values are the loop's state, then `carried` more that the step leaves alone."""
 
-    def __init__(self, system: System, carried: int, deadline: Deadline) -> None:
+    def __init__(self, system: System, carried: int, deadline: Deadline, *, merge: bool = True) -> None:
         self.size, self.deadline, self.step = system.size, deadline, system.step_carrying(carried)
         self.lasting = system.lasting.domain.cell() if system.lasting.sets else None
         self._carried = slice(self.step.graph.inputs - carried, self.step.graph.inputs)
-        self._covers = [Cover(node.block, deadline) for node in self.step.graph.nodes]
+        self._covers = [Cover(node.block, deadline, merge=merge) for node in self.step.graph.nodes]
 
     def parts(self, cell: Cell) -> Iterator[Cell]:
         """The parts of the cell on which the step is affine, carrying all its signals."""

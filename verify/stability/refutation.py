@@ -48,8 +48,7 @@ def follow(system: System, start: Array, lasting: Array, core: Core | None, dead
             if excess.max(initial=0.0) > BREACH:
                 states.append(system.step.after(signals))
                 return Ending(np.array(states), flaw=f"breaks {names[excess.argmax()]} in move {step + 1}")
-            checked = step >= 16 and step & (step - 1) == 0 and not system.is_driven
-            if checked and (_beyond_recall(system, state) or _stays_away(system, state)):
+            if step >= 16 and step & (step - 1) == 0 and _never_returns(system, state):
                 return Ending(np.array(states), flaw=f"is proved from step {step} on never to return to the set point")
     except NumericalTrouble:
         pass
@@ -74,24 +73,26 @@ def _cycle(system: System, states: Array) -> str:
     return ""
 
 
+def _never_returns(system: System, state: Array) -> bool:
+    try:
+        return _beyond_recall(system, state) or (not system.is_driven and _stays_away(system, state))
+    except np.linalg.LinAlgError:
+        return False
+
+
 def _beyond_recall(system: System, state: Array) -> bool:
-    """For w'A = z w' with |z| > 1, no input within the limits lowers |w'x| once it is above max |w'Bu| / (|z| - 1)."""
-    dynamics = system.dynamics
+    """For w'A = z w' with |z| > 1, |w'x| grows without bound once it is above max |w'(B u + Bd d)| / (|z| - 1)."""
+    dynamics, disturbance = system.dynamics, system.sets.get("disturbance")
     plant, limit = dynamics.plant, dynamics.task.limits.u
-    if (
-        dynamics.filter
-        or not np.array_equal(plant.A, dynamics.model.A)
-        or not np.array_equal(plant.B, dynamics.model.B)
-    ):
+    rest, u_rest = system.rest[: plant.states], dynamics.task.u_setpoint
+    largest = np.abs(np.array(Polytope(limit.H, limit.h).bounds) - u_rest).max(axis=0)
+    if dynamics.filter or not np.isfinite(largest).all():
         return False
-    largest = np.abs(np.array(Polytope(limit.H, limit.h).bounds) - dynamics.task.u_setpoint).max(axis=0)
     values, vectors = np.linalg.eig(plant.A.T)
-    if not np.isfinite(largest).all():
-        return False
-    size, push = (
-        np.abs((state - system.rest)[: plant.states] @ vectors),
-        np.abs(vectors.T @ plant.B) @ largest,
-    )
+    push = np.abs(vectors.T @ plant.B) @ largest + np.abs((plant.A @ rest + plant.B @ u_rest - rest) @ vectors)
+    if disturbance is not None:
+        push += np.abs(vectors.T @ plant.Bd) @ np.abs(disturbance.bounds).max(axis=0)
+    size = np.abs((state[: plant.states] - rest) @ vectors)
     return bool(((np.abs(values) > 1.001) & (size * (np.abs(values) - 1) > 1.01 * push)).any())
 
 
@@ -105,7 +106,8 @@ def _stays_away(system: System, state: Array) -> bool:
     from scipy.linalg import schur, solve_sylvester
 
     piece = system.step.graph.piece(state)
-    if piece is None:
+    within_rounding = (np.abs(state - system.rest) <= 1e-10 * np.abs(system.rest).max())[: system.first.x.size].all()
+    if piece is None or within_rounding:
         return False
     law, n = system.step.after.of(piece.law), system.size
     scale = np.append(np.abs(state - system.rest) + 1e-6 * np.abs(state - system.rest).max(), 1.0)
@@ -126,7 +128,8 @@ def _stays_away(system: System, state: Array) -> bool:
     if not len(rows):  # a linear loop: it diverges if a growing mode holds much of the state
         values, vectors = np.linalg.eig(step[:n, :n].T)
         share = np.abs((state - system.rest) / scale[:n] @ vectors)
-        return bool(np.abs(step[:n, n]).max() < 1e-9 and (share[np.abs(values) > 1 + 1e-6] > 1e-3).any())
+        if np.abs(step[:n, n]).max() < 1e-9 and (share[np.abs(values) > 1 + 1e-6] > 1e-3).any():
+            return True
     if np.abs(modes.imag).max() > 1e-4 or modes.real.min() < 0:
         return False
     # Distance from the set point, along the present state, must not fall either.

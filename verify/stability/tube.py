@@ -6,6 +6,7 @@ in W on the whole feasible set, the tube MPC's guarantees carry over.
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -34,6 +35,7 @@ from verify.tolerances import BREACH, FEASIBILITY
 
 MARGIN_MET = 1 + FEASIBILITY
 SECONDS_NEAR_THE_TUBE = 10.0
+SECONDS_ONCE_EXCEEDED = 5.0
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,8 @@ def margin_rows(task: Task, tube: Tube, disturbance: Polytope | None, deadline: 
         pushes = Domain.of(region).cell().values @ plant.Bd.T
     # The errors that fit are those for which a QP, that splits each push among the parts of W, is feasible.
     qp = QPBuilder(plant.inputs)
-    extent = nonzero(
-        sum(np.abs(through) @ np.abs(part.bounds).max(axis=0) for through, part in tube.W) + np.zeros(plant.states)
-    )
+    extent = np.sum([np.abs(through) @ np.abs(part.bounds).max(axis=0) for through, part in tube.W], axis=0)
+    extent = np.where(extent > 0, extent, limits.x_size * ((extent / limits.x_size).max() or 1.0))
     for push in pushes:
         rest = plant.B @ qp.parameters + push
         for through, part in tube.W:
@@ -85,15 +86,8 @@ def tube_margin(
     reference: Controller, system: System, max_steps: int, options: Options, deadline: Deadline
 ) -> Certificate:
     tube, task = reference.guarantee(), reference.task
-    found = Certificate(
-        "undecided",
-        "tube",
-        "",
-        system.sets,
-        tube=Polytope(tube.Z.H, tube.Z.h + tube.Z.H @ task.centre(reference.reads)[: tube.Z.dimension])
-        if not tube.defect
-        else None,
-    )
+    Z = None if tube.defect else Polytope(tube.Z.H, tube.Z.h + tube.Z.H @ task.x_setpoint)
+    found = Certificate("undecided", "tube", "", system.sets, tube=Z)
     try:
         region = _applicable(reference, tube, system, options, deadline)
         if not system.starts.sets:
@@ -106,7 +100,8 @@ def tube_margin(
     found = replace(found, margin_used=(finite(used.lower), finite(used.upper)))
     if obstacle:
         return replace(found, reason=f"No proof: {obstacle}.")
-    within = f"The candidate uses at most {used.upper:.1%} of the tube's margin, so it keeps every limit"
+    percent = math.ceil(used.upper * 1000 - 1e-6) / 10
+    within = f"The candidate uses at most {percent:g}% of the tube's margin, so it keeps every limit"
     if not system.lasting.sets and found.tube is not None:
         near = replace(system, sets={"x0": found.tube.mapped(task.x_setpoint, 1.001)})
         inner = reach(near, max_steps, options, deadline.sooner(SECONDS_NEAR_THE_TUBE))
@@ -124,14 +119,8 @@ def _applicable(reference: Controller, tube: Tube, system: System, options: Opti
             f"the tube MPC is not itself proved robustly stable, as {tube.defect}; mend that, or try the method 'reach'"
         )
     ideal = dynamics.L is None and dynamics.filter is None and dynamics.plant is dynamics.model
-    if (
-        not ideal
-        or "noise" in system.sets
-        or candidate.memory
-        or not set(candidate.reads) <= {"x", "y", "r"}
-        or ("y" in candidate.reads and dynamics.plant.D.any())
-        or "setpoint" in system.sets
-    ):
+    direct = {"x", "r"} if dynamics.plant.D.any() else {"x", "y", "r"}
+    if not ideal or {"noise", "setpoint"} & set(system.sets) or candidate.memory or set(candidate.reads) - direct:
         raise Unfinished("the margin covers only feedback with no memory on the exact model; try the method 'reach'")
     try:
         region = feasible_set(reference)
@@ -174,8 +163,9 @@ def _margin_used(
     excess = Affine.stack([reference.task.limits.u.excess(theirs), Affine.constant(np.zeros(1))])
     kept = Goal(SumOfMaxima([excess]), 0.0, BREACH, threshold=BREACH)
     findings = Findings(problem, [used, kept])
-    sample(findings, 24, deadline)
-    solve(findings, options, deadline)
+    sample(findings, 100, deadline)
+    # Once the margin is seen to be exceeded, by how much is not worth a long search.
+    solve(findings, options, deadline.sooner(SECONDS_ONCE_EXCEEDED) if used.lower > MARGIN_MET else deadline)
     if used.lower <= MARGIN_MET < used.upper and used.settled:
         used.threshold = MARGIN_MET
         solve(findings, options, deadline)

@@ -14,6 +14,8 @@ from verify.geometry.sets import Polytope, checked_set, ordered
 from verify.systems.linear import spectral_radius
 from verify.systems.plant import Plant
 
+HUGE = 1e4
+
 
 @dataclass(frozen=True, eq=False)
 class Limit:
@@ -99,14 +101,16 @@ class Limits:
     ) -> Limits:
         """`weights`, the cost's diagonal for states then inputs, sizes the inputs that have no limit."""
         x_eq, u_eq = equilibrium
-        y_eq, n = plant.C @ x_eq + plant.D @ u_eq, plant.states
+        n = plant.states
         u_size = u.nearest(u_eq)
         u_size = np.where(np.isfinite(u_size), u_size, du.nearest(0 * u_eq))
         known = np.concatenate([x.nearest(x_eq), u_size])
         usable = np.isfinite(known) & (weights > 0)
         level = (known[usable] * np.sqrt(weights[usable])).min() if usable.any() else 1.0
         by_cost = level / np.sqrt(np.where(weights > 0, weights, level**2))
-        u_size = np.where(np.isfinite(u_size), u_size, by_cost[n:])
+        # A limit that would cost this much to reach is a huge number written for no limit.
+        affordable = HUGE / np.sqrt(np.where(weights[n:] > 0, weights[n:], 1e-300))
+        u_size = np.minimum(np.where(np.isfinite(u_size), u_size, by_cost[n:]), affordable)
 
         moved, response = np.zeros(n), plant.B * u_size
         growth = max(1.0, spectral_radius(plant.A))
@@ -114,14 +118,15 @@ class Limits:
             moved, response = moved + np.abs(response).sum(axis=1), plant.A @ response / growth
         x_size = np.minimum(x.nearest(x_eq), np.where(moved > 0, moved, np.inf))
         x_size = np.where(np.isfinite(x_size), x_size, by_cost[:n])
-        y_size = np.minimum(np.abs(plant.C) @ x_size + np.abs(plant.D) @ u_size, y.nearest(y_eq))
-        sized = (
-            u.sized(u_eq, u_size),
-            du.sized(0 * u_eq, u_size),
-            x.sized(x_eq, x_size),
-            y.sized(y_eq, y_size),
-        )
-        return Limits(*sized, x_size, u_size)
+        return Limits(u, du, x, y, x_size, u_size).sized(plant, equilibrium, 1.0)
+
+    def sized(self, plant: Plant, equilibrium: tuple[Array, Array], share: float) -> Limits:
+        """With each row sized for signals of this share of their typical size."""
+        (x_eq, u_eq), x_size, u_size = equilibrium, share * self.x_size, share * self.u_size
+        y_eq = plant.C @ x_eq + plant.D @ u_eq
+        y_size = np.minimum(np.abs(plant.C) @ x_size + np.abs(plant.D) @ u_size, self.y.nearest(y_eq))
+        u, du = self.u.sized(u_eq, u_size), self.du.sized(0 * u_eq, u_size)
+        return replace(self, u=u, du=du, x=self.x.sized(x_eq, x_size), y=self.y.sized(y_eq, y_size))
 
     @property
     def names(self) -> tuple[str, ...]:

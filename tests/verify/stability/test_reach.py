@@ -138,3 +138,37 @@ def test_no_run_from_a_certified_set_breaks_a_limit_or_fails_to_converge():
             else:
                 pytest.fail(f"seed {seed} does not converge")
     assert {"stable", "refuted"} <= set(verdicts)
+
+
+@pytest.mark.parametrize(("limit", "bias", "start"), [(1e9, 1e-2, 1), (1e6, 1e-5, 1), (1, 1e-4, 1e6)])
+def test_huge_limits_or_starts_hide_no_bias(limit, bias, start):
+    reference = MPC(Plant([[0.9]], [[1]]), 3, Q=1, R=1, u_min=-limit, u_max=limit)
+    biased = make.relu_network(reference, [[[-0.4]]], [[bias]])
+    assert not certify(reference, biased, Search(x0=Box(-start, start))).certified
+
+
+def test_a_limit_at_the_set_point():
+    reference = MPC(Plant([[0.9]], [[1]]), 3, Q=1, R=1, u_min=-1e6, u_max=1e6, x_min=0)
+    verdicts = [
+        certify(reference, make.saturated_lqr(reference, [[K]]), Search(x0=Box(0, 1))).verdict for K in (0.5, 0.90001)
+    ]
+    assert verdicts == ["stable", "refuted"]
+
+
+@pytest.mark.parametrize("growth", [1.15, 1.4, 1.9])
+def test_a_single_start_on_the_edge_is_never_certified(growth):
+    reference = scalar(growth, round(growth - 1, 2))
+    assert not certify(reference, make.saturated_lqr(reference), Search(x0=Box(1, 1)), time_limit=3).certified
+
+
+def test_tables_whose_entries_meet_at_the_set_point():
+    reference = MPC(Plant([[1.2]], [[1]]), 3, Q=1, R=1, u_min=-1, u_max=1, x_min=-4, x_max=4)
+    for table in (make.delaunay(reference, [[-2], [0], [2]]), make.partial_enumeration(reference, [[0], [2], [-2]])):
+        assert certify(reference, table, Search(x0=Box(-2, 2))).verdict == "stable"
+
+
+def test_a_disturbance_that_pushes_the_state_beyond_recall():
+    reference, search = scalar(), Search(x0=Box(-0.95, 0.95), disturbance=Box(-0.1, 0.1))
+    found = certify(reference, make.saturated_lqr(reference), search)
+    assert found.verdict == "refuted" and 0.9 < found.scale * 0.95 / 0.9 < 1
+    assert replay_refutation(reference, make.saturated_lqr(reference), search, found.witness)[0]

@@ -122,3 +122,8 @@ def test_the_tube_mpc_and_its_certified_table_withstand_the_worst_disturbances(s
                 x = x + extra * np.sign(x)
                 assert abs(u[0]) <= 1 + 1e-7 and np.abs(x).max() <= 4 + 1e-7
             assert tube.Z.contains(x, 1e-3)
+
+
+def test_falling_back_on_reach_keeps_the_whole_feasible_set():
+    tube = mayne_tube()
+    assert certify(tube, make.saturated_lqr(tube), Search(disturbance=Box(-1e-3, 1e-3))).verdict == "refuted"
