@@ -7,8 +7,6 @@ import time
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from benchmarks import textbook
 from reports import load_study
 from verify import worst_case
@@ -37,7 +35,7 @@ def run(method: str, path: str, name: str, seconds: float) -> dict[str, Any]:
             return {}
         sample(findings, 30, Deadline())
         began = time.perf_counter()
-        lower, upper, closed = textbook.solve(compared, compared.spread(np.array(findings.runs)), seconds)
+        lower, upper, closed = textbook.solve(compared, compared.spread(findings.runs), seconds)
         return {"lower": lower, "upper": upper, "closed": closed, "seconds": time.perf_counter() - began}
 
     early = [-math.inf]

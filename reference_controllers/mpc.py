@@ -280,6 +280,9 @@ class MPC(Controller):
 
 def limit_to(qp: QPBuilder, region: Polytope, signal: Affine, typical: Array) -> None:
     size = np.maximum(np.abs(region.h), np.abs(region.H) @ typical / 1e3)
+    if (size > 10 * np.abs(region.h)).any():  # the set's own width is a better measure, if it has one
+        width = region.h + region.support(-region.H)
+        size = np.where(width > 1e-3 * np.abs(region.h).max(), np.minimum(size, width), size)
     qp.limit(region.excess.of(signal), np.where(size > 0, size, 1.0))
 
 

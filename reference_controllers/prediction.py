@@ -197,4 +197,7 @@ def _tied(qp: QPBuilder, inputs: Affine, basis: Array, start: Affine, size: Arra
     on_start, on_c = ties[:, : start.size], ties[:, start.size :] * size
     left, values, right = np.linalg.svd(on_c)
     particular = -(right[: len(values)].T / values) @ left.T @ on_start
-    return (particular @ start + right[len(values) :].T @ qp.variables(free)) * size
+    return (
+        Affine.linear(np.hstack([particular, right[len(values) :].T])).of(Affine.stack([start, qp.variables(free)]))
+        * size
+    )

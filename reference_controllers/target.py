@@ -142,7 +142,8 @@ class TargetMPC(MPC):
         forced, free = self._steady
         gain = np.hstack([self.plant.C, self.plant.D]) @ free
         size = nonzero(np.abs(gain).max(axis=1))
-        return nominal + forced @ d - free @ np.linalg.pinv(gain / size[:, None]) @ (self._output(forced @ d, d) / size)
+        undo: Array = free @ np.linalg.pinv(gain / size[:, None]) / size
+        return nominal + forced @ d - undo @ self._output(forced @ d, d)
 
     @cached_property
     def qp(self) -> QP:

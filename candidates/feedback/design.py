@@ -164,7 +164,8 @@ def _foreseen(problem: FeedbackProblem, K: Array, P: Array, horizon: int) -> Arr
         futures.append(F.T @ _merge(P @ w, futures[-1]))
 
     samples = []
-    past, L = np.zeros((n, 0)), np.zeros((n, n))
+    past: Array = np.zeros((n, 0))
+    L = np.zeros((n, n))
     for future in reversed(futures):
         anticipation = K @ L @ F.T - G
         L = F @ L @ F.T + B @ G

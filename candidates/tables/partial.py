@@ -94,6 +94,7 @@ class PartialEnumeration(Table):
     def build(self) -> tuple[Affine, Lookup, Cost]:
         frame = common_frame(self.points, float(self._size.max()))
         back = Affine(np.linalg.inv(frame.matrix), -np.linalg.solve(frame.matrix, frame.offset) - self.centre)
+        extent = np.append(self._size * np.diag(frame.matrix), 1.0)
         scores, laws, planes = [], [], np.zeros((0, frame.size + 1))
         for key, piece in self._regions().items():
             if key not in self._rows:
@@ -104,7 +105,7 @@ class PartialEnumeration(Table):
             own = np.column_stack((rows / np.linalg.norm(rows.matrix, axis=1)).data())
             # Regions that share a plane tie on an open set, so the plane must be the same to the last bit.
             for row in own:
-                same = np.abs(planes - row).max(axis=1) < 1e-9
+                same = np.abs(planes - row) @ extent < 1e-9 * (np.abs(row) @ extent)
                 row[:] = planes[same.argmax()] if same.any() else row
             planes = np.vstack([planes, own])
             scores.append(as_score(Affine(own[:, :-1], own[:, -1]), frame.size))
@@ -112,7 +113,7 @@ class PartialEnumeration(Table):
         law_size = (frame.size + 1) * self.task.plant.inputs
         return (
             frame,
-            Lookup(scores, laws),
+            Lookup(scores, laws, resolution=min(1.0, 10 * float(extent[:-1].min()))),
             Cost.direct(planes.size + law_size, planes.size + len(laws) * law_size),
         )
 

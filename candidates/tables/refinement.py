@@ -95,7 +95,7 @@ class _Probes:
     def __init__(self, table: Table, least_regions: int, settings: Options, deadline: Deadline) -> None:
         law, domain = table.reference.law, Domain.of(table.domain)
         self.points: Array = np.zeros((0, 0))
-        self.inputs = self.points
+        self.inputs: Array = self.points
         if settings.engine != "milp" and domain.dimension <= REGION_DIMENSIONS:
             with suppress(Unfinished):
                 cells = list(islice(cells_of(law.nodes, domain, deadline.sooner(deadline.left / 2)), 50_000))

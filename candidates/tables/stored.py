@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from candidates.tables.delaunay import interpolation
+from candidates.tables.nearest import nearest_of
 from candidates.tables.table import Table
 from candidates.tables.triangulation import check_spread, tiles
 from reference_controllers.mpc import MPC
-from verify.arrays import count, matrix, one_of
+from verify.arrays import count, matrix, one_of, positive
 from verify.blocks.affine import Affine
 from verify.blocks.lookup import Lookup
 from verify.errors import InputError
@@ -24,6 +25,8 @@ def table_data(table: Table) -> dict[str, Any]:
     """Each affine map is a list of rows, whose last entry is the constant."""
     frame, lookup, cost = table.parts
     data = {"format": FORMAT, "kind": table.kind, "reads": list(table.reads), "points": table.points.tolist()}
+    if table.kind == "nearest_point":
+        return {**data, "inputs": table.inputs.tolist()}
     if table.kind == "delaunay":
         return {**data, "inputs": table.inputs.tolist(), "simplices": table.simplices.tolist()}  # type: ignore[attr-defined]
 
@@ -31,7 +34,8 @@ def table_data(table: Table) -> dict[str, Any]:
         return np.column_stack(function.data()).tolist()
 
     entries = [{"score": rows(lookup.score(index)), "law": rows(law)} for index, law in enumerate(lookup.laws)]
-    return {**data, "frame": rows(frame), "entries": entries, "operations": cost.dense, "stored": cost.stored}
+    numbers = {"resolution": lookup.resolution, "operations": cost.dense, "stored": cost.stored}
+    return {**data, "frame": rows(frame), "entries": entries, **numbers}
 
 
 class StoredTable(Table):
@@ -47,7 +51,11 @@ class StoredTable(Table):
                 raise InputError("reads", f"must be {list(self.reads)}")
             self.kind, self.clips = data["kind"], data["kind"] == "partial_enumeration"
             self.points = matrix("points", data["points"], columns=len(self.centre))
-            self.parts = self._simplices(data) if self.kind == "delaunay" else self._entries(data)
+            if self.clips:
+                self.parts = self._entries(data)
+            else:
+                self.inputs = matrix("inputs", data["inputs"], len(self.points), self.task.plant.inputs)
+                self.parts = self._simplices(data) if self.kind == "delaunay" else nearest_of(self.points, self.inputs)
         except InputError as error:
             raise InputError("file", f"does not hold a table for this reference: {error}") from None
         except (KeyError, TypeError, IndexError, np.linalg.LinAlgError) as error:
@@ -55,7 +63,6 @@ class StoredTable(Table):
 
     def _simplices(self, data: Mapping[str, Any]) -> tuple[Affine, Lookup, Cost]:
         check_spread("points", self.points)
-        self.inputs = matrix("inputs", data["inputs"], len(self.points), self.task.plant.inputs)
         self.simplices = np.sort(matrix("simplices", data["simplices"], columns=len(self.centre) + 1).astype(np.intp))
         parts = interpolation(self.points, self.inputs, self.simplices)
         # Proofs rest on the simplices tiling the hull, and a file may have been edited.
@@ -71,7 +78,8 @@ class StoredTable(Table):
         laws = [function("law", entry["law"], self.task.plant.inputs) for entry in data["entries"]]
         scores = [function("score", entry["score"]) for entry in data["entries"]]
         cost = Cost.direct(count("operations", data["operations"], 0), count("stored", data["stored"], 0))
-        return function("frame", data["frame"], len(self.centre)), Lookup(scores, laws), cost
+        lookup = Lookup(scores, laws, resolution=min(1.0, positive("resolution", data["resolution"])))
+        return function("frame", data["frame"], len(self.centre)), lookup, cost
 
     def grown(self, point: Any) -> None:
         raise InputError("refine", "a saved table is fixed; refine a new one from its points")

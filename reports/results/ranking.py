@@ -102,7 +102,7 @@ def _conclusion(
         price = cost_of(best["costs"], measure)
         said.append(
             f"The cheapest candidate proved to stay within {max_gap:g} of the reference is {_quoted([best])}: "
-            f"its gap is at most {rounded_up(best['upper'])}, for {price:,.6g} {COSTS[measure]}."
+            f"its gap is at most {rounded_up(best['upper'])}, and its cost, in {COSTS[measure]}, is {price:,.6g}."
         )
         if open_rivals := [e for e in ordered if e["meets_max_gap"] is None and cost_of(e["costs"], measure) < price]:
             said.append(f"Cheaper, and neither proved to meet it nor to miss it: {_quoted(open_rivals)}.")

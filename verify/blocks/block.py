@@ -6,8 +6,6 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-import numpy as np
-
 from verify.arrays import Array
 from verify.blocks.affine import Affine
 from verify.tolerances import ROUNDING
@@ -20,20 +18,22 @@ if TYPE_CHECKING:
 class Piece:
     """The block equals `law` wherever rows(z) <= 0.
 
-    terms(|z|) is the size of what was summed to get each row; `leeway` is how far the law may be
-    used past a row whose terms are of order one.
+    terms(|z|) is the size of what was summed to get each row. Beyond rounding, the law may be used past
+    the rows by `leeway`, in proportion to sensitivity'|z| while that is below one, and by `allowance`.
     """
 
     key: Hashable
     law: Affine
     rows: Affine
     terms: Affine
-    leeway: Array | float = 0.0
+    leeway: float = 0.0
+    sensitivity: Array | None = None
+    allowance: Array | float = 0.0
 
     def tolerance(self, size: Array) -> Array:
         """How far each row may be off for arguments up to `size`."""
-        terms = self.terms(size)
-        return ROUNDING * terms + self.leeway * np.minimum(terms, 1.0)
+        share = 0.0 if self.sensitivity is None else min(1.0, float(self.sensitivity @ size))
+        return ROUNDING * self.terms(size) + (self.leeway * share + self.allowance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,10 +58,11 @@ class QP:
         self.total = total or zero_is_feasible
 
         direct, through_v = _halves(output, parameters, width)
-        self.free, self.gain = direct + through_v @ unconstrained, through_v @ to_v
+        self.free: Affine = direct + through_v @ unconstrained
+        self.gain: Array = through_v @ to_v
         self._solver = LeastNorm(self.A)
         self._sensitivity = np.abs(self.room.matrix).max(axis=0, initial=0.0)
-        self._pieces: dict[bytes, Piece] = {}
+        self._pieces: dict[tuple[bytes, float], Piece] = {}
 
     def solve(self, z: Array) -> Optimum | Wall:
         if self.walls.size and (outside := self.walls(z)).max() > FEASIBILITY:
@@ -82,7 +83,7 @@ class QP:
             except NumericalTrouble:
                 continue
             if isinstance(answer, Optimum):
-                return answer
+                return Optimum(answer.y, answer.active, ease * FEASIBILITY)
             if ease == 1 and not self.total:
                 return self._wall(answer)
         raise NumericalTrouble("a controller's QP is too ill-conditioned to solve")
@@ -100,14 +101,14 @@ class QP:
         answer = self.solve(z)
         if isinstance(answer, Wall):
             return answer
-        key = answer.active.tobytes()
+        key = answer.active.tobytes(), answer.ease
         if key not in self._pieces:
             if len(self._pieces) > CACHED_PIECES:
                 self._pieces.clear()
-            self._pieces[key] = self._critical_region(answer.active)
+            self._pieces[key] = self._critical_region(answer.active, answer.ease)
         return self._pieces[key]
 
-    def _critical_region(self, active: Indices) -> Piece:
+    def _critical_region(self, active: Indices, ease: float) -> Piece:
         """y = pinv(A_active) room_active(z) is optimal where it is feasible and no multiplier is negative."""
         room = np.column_stack(self.room.data())
         basis, triangle = np.linalg.qr(self.A[active].T)
@@ -121,14 +122,11 @@ class QP:
         law = self.gain @ y
         law_map = Affine(law[:, :-1] + self.free.matrix, law[:, -1] + self.free.offset)
         piece_rows, sizes = Affine(rows[:, :-1], rows[:, -1]), Affine(terms[:, :-1], terms[:, -1])
-        if not self.walls.size:
-            return Piece(active.tobytes(), law_map, piece_rows, sizes, PIECE)
-        piece_rows, sizes = (
-            Affine.stack([piece_rows, self.walls]),
-            Affine.stack([sizes, abs(self.walls) + 1.0]),
-        )
-        leeway = np.repeat([PIECE, FEASIBILITY], [len(rows), self.walls.size])
-        return Piece(active.tobytes(), law_map, piece_rows, sizes, leeway)
+        if self.walls.size:
+            piece_rows, sizes = Affine.stack([piece_rows, self.walls]), Affine.stack([sizes, abs(self.walls)])
+        # The piece forgives whatever the solver forgave, or it would not hold its own point.
+        allowance = np.append(ease / self.reach, np.full(self.walls.size, FEASIBILITY))
+        return Piece((active.tobytes(), ease), law_map, piece_rows, sizes, PIECE, self._sensitivity, allowance)
 
     def encode(self, encoder: Encoder, z: Affine) -> Affine:
         from verify.milp.kkt import encode_optimum

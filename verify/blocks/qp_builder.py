@@ -7,8 +7,8 @@ from verify.blocks.affine import Affine
 from verify.blocks.qp import QP
 
 # A linearly priced slack also gets a quadratic cost, which makes the optimum unique: it raises the
-# marginal price by this fraction at a slack of the limit's whole size.
-PRICE_CURVATURE = 1e-4
+# marginal price by this fraction at a slack of the limit's whole size. Any smaller, and rounding blurs the pieces.
+PRICE_CURVATURE = 1e-6
 
 
 def root(weight: Array) -> Array:

@@ -145,5 +145,4 @@ class Findings:
     def give_up(self, reason: str) -> None:
         for goal in self.goals:
             goal.reason = "" if goal.settled else goal.reason or reason
-        if self.fails is None:
-            self.failure_reason = self.failure_reason or reason
+        self.failure_reason = (self.failure_reason or reason) if self.fails is None else ""

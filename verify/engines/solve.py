@@ -13,13 +13,14 @@ from verify.engines.objectives import Quadratic
 from verify.engines.problem import Findings
 from verify.engines.regions import search_regions
 from verify.engines.sampling import ascend, sample, sample_edges
-from verify.errors import InputError, OutOfTime, Unfinished
+from verify.errors import InputError, Unfinished
 from verify.solvers.interface import solver_named
 
 ENGINES = ("auto", "regions", "milp")
 REGION_DIMENSIONS = 4
 # Past this many vertices, `auto` turns from regions to the MILP.
 REGION_VERTICES = 2_000_000
+FIRST_MILP_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -51,40 +52,52 @@ class Options:
 
 def solve(findings: Findings, options: Options, deadline: Deadline) -> None:
     """Settle what can be settled. What cannot is left with its reason."""
-    quadratic = any(isinstance(goal.objective, Quadratic) for goal in findings.goals)
-    small = findings.problem.domain.dimension <= REGION_DIMENSIONS
-    order = [options.engine]
-    if options.engine == "auto":
-        order = ["regions", "milp"] if small or quadratic else ["milp", "regions"]
     reason = ""
-    for engine in order:
+    for engine, seconds, max_vertices in _plan(findings, options.engine):
         if findings.settled:
             break
         try:
             if engine == "regions":
-                first = options.engine == "auto" and small and not quadratic
-                if not small:
-                    _climb(findings, deadline)
-                _run_regions(findings, deadline, REGION_VERTICES if first else math.inf)
+                _run_regions(findings, deadline, max_vertices)
             else:
-                findings.engine = "milp"
-                _climb(findings, deadline)
-                width = options.jobs if options.executor else 1
-                search_milp(findings, Crew(solver_named(options.solver), options.executor, width), deadline)
-                deadline.check()
-        except OutOfTime as stop:
-            reason = str(stop)
-            break
+                _run_milp(findings, options, deadline.sooner(seconds))
         except Unfinished as stop:
             reason = reason or str(stop)
+        if not deadline.left:
+            reason = "the time limit was reached"
+            break
     findings.give_up(reason)
+
+
+def _plan(findings: Findings, engine: str) -> list[tuple[str, float, float]]:
+    """The engines to try in turn, each with the seconds or the vertices after which it gives way."""
+    regions, milp = ("regions", math.inf, math.inf), ("milp", math.inf, math.inf)
+    brief_regions, dimension = ("regions", math.inf, REGION_VERTICES), findings.problem.domain.dimension
+    if engine != "auto":
+        return [regions if engine == "regions" else milp]
+    if any(isinstance(goal.objective, Quadratic) for goal in findings.goals):
+        return [regions, ("milp", FIRST_MILP_SECONDS, math.inf)]  # the MILP can settle only the other questions
+    if dimension <= REGION_DIMENSIONS:
+        return [brief_regions, milp]
+    if dimension <= REGION_DIMENSIONS + 2:  # either can be the quicker here
+        return [("milp", FIRST_MILP_SECONDS, math.inf), brief_regions, milp]
+    return [milp, regions]
 
 
 def _run_regions(findings: Findings, deadline: Deadline, max_vertices: float) -> None:
     if findings.engine == "sampling":
         findings.engine = "regions"
+        if findings.problem.domain.dimension > REGION_DIMENSIONS:
+            _climb(findings, deadline)
     search_regions(findings, deadline, max_vertices)
     findings.engine = "regions"
+
+
+def _run_milp(findings: Findings, options: Options, deadline: Deadline) -> None:
+    findings.engine = "milp"
+    _climb(findings, deadline)
+    width = options.jobs if options.executor else 1
+    search_milp(findings, Crew(solver_named(options.solver), options.executor, width), deadline)
 
 
 def _climb(findings: Findings, deadline: Deadline) -> None:

@@ -21,6 +21,7 @@ from verify.loops.feasible import feasible_set
 from verify.loops.loop import Loop
 from verify.loops.search import Choices, Search
 
+Spread = Callable[[list[Array]], float]
 Traces = dict[str, dict[str, Array]]
 
 
@@ -34,7 +35,7 @@ class Comparison:
     problem: Problem
     choices: Choices
     gap: Objective
-    spread: Callable[[Array], float]
+    spread: Spread
     excess: Affine
     limit_names: tuple[str, ...]
     limit_sizes: Array
@@ -73,6 +74,7 @@ def compare_loops(reference: Controller, candidate: Controller, search: Search, 
         gap, spread = _cost_gap(task, reference.weights(), ours, theirs)
     else:
         gap, spread = norm_gap(_compared(search, ours), _compared(search, theirs))
+    spread = at_least(spread, _typical(search, reference, dynamics))
 
     def traces(point: Array) -> Traces:
         signals, reached = problem.graph.run(point)
@@ -105,6 +107,21 @@ def weighted(search: Search, name: str, signal: Affine) -> Affine:
     return matrix(key, given, columns=signal.size) @ signal
 
 
+def at_least(spread: Spread, typical: float) -> Spread:
+    """Where no sampled run completes, or all rest on one limit, a share of the metric's typical size stands in."""
+    return lambda runs: max(spread(runs) if runs else 0.0, 1e-4 * typical)
+
+
+def _typical(search: Search, reference: Controller, dynamics: Dynamics) -> float:
+    plant, limits = dynamics.plant, reference.task.limits
+    x_size = limits.x_size if dynamics.same_states else np.abs(plant.B) @ limits.u_size
+    if search.metric == "cost":
+        return 1e-4 * float(np.diag(reference.weights()[0]) @ np.concatenate([x_size, *[limits.u_size] * 2]) ** 2)
+    name = "input" if search.metric == "trajectory" else search.metric
+    size = {"input": limits.u_size, "state": x_size, "output": np.abs(plant.C) @ x_size}[name]
+    return float(np.abs(weighted(search, name, Affine.linear(np.diag(size))).matrix).max())
+
+
 def _compared(search: Search, run: Run) -> list[Affine]:
     if search.metric != "trajectory":
         last = run.moves[-1]
@@ -119,17 +136,15 @@ def _compared(search: Search, run: Run) -> list[Affine]:
     return [part for move in moves for part in (weighted(search, "output", move.y), weighted(search, "input", move.u))]
 
 
-def norm_gap(ours: list[Affine], theirs: list[Affine]) -> tuple[Objective, Callable[[Array], float]]:
-    def spread(runs: Array) -> float:
-        both = (np.vstack([a(runs), b(runs)]) for a, b in zip(ours, theirs, strict=True))
+def norm_gap(ours: list[Affine], theirs: list[Affine]) -> tuple[Objective, Spread]:
+    def spread(runs: list[Array]) -> float:
+        both = (np.vstack([a(np.array(runs)), b(np.array(runs))]) for a, b in zip(ours, theirs, strict=True))
         return float(sum(max(np.ptp(values, axis=0).max(), 1e-6 * np.abs(values).max()) for values in both))
 
     return SumOfMaxima.of_norms([b - a for a, b in zip(ours, theirs, strict=True)]), spread
 
 
-def _cost_gap(
-    task: Task, weights: tuple[Array, Array], ours: Run, theirs: Run
-) -> tuple[Objective, Callable[[Array], float]]:
+def _cost_gap(task: Task, weights: tuple[Array, Array], ours: Run, theirs: Run) -> tuple[Objective, Spread]:
     """The candidate's closed-loop cost, with the terminal cost, less the reference's."""
     stage, terminal = weights
     steps = len(ours.moves)
@@ -144,8 +159,8 @@ def _cost_gap(
     return loss(deviations(ours), deviations(theirs), one_run)
 
 
-def loss(ours: Affine, theirs: Affine, M: Array) -> tuple[Objective, Callable[[Array], float]]:
+def loss(ours: Affine, theirs: Affine, M: Array) -> tuple[Objective, Spread]:
     """theirs' M theirs - ours' M ours, written as difference' M sum so that equal runs give exactly zero."""
     own = Quadratic(ours, M)
     signal = Affine.stack([theirs - ours, theirs + ours])
-    return Quadratic(signal, np.kron([[0, 0.5], [0.5, 0]], M)), lambda runs: float(np.abs(own(runs)).max())
+    return Quadratic(signal, np.kron([[0, 0.5], [0.5, 0]], M)), lambda runs: float(np.abs(own(np.array(runs))).max())

@@ -22,7 +22,7 @@ from verify.tolerances import FEASIBILITY
 FAR = 1e6
 
 
-def feasible_set(controller: Controller, key: str = "search.x0") -> Box:
+def feasible_set(controller: Controller, key: str = "search.x0") -> Polytope:
     """A box just around the feasible set. Searches need no more: they skip states with no input."""
     task, law = controller.task, controller.law
     sizes = {"x": task.limits.x_size, "u_prev": task.limits.u_size}
@@ -36,13 +36,20 @@ def feasible_set(controller: Controller, key: str = "search.x0") -> Box:
     encoder.model.lower, encoder.model.upper = -np.full(len(size), FAR), np.full(len(size), FAR)
     for index in limited:
         law.nodes[index].block.restrict(encoder, encoder.argument(index))
+    if "u_prev" in controller.reads:  # the last input was within the input limits
+        encoder.model.require(task.limits.u.excess(encoder.problem.domain.lift[task.plant.states :]), upper=0.0)
     least, most = encoder.range(Affine.variables(0, len(size)))
     if not (least.any() or most.any()):
         raise InputError("reference", "is infeasible at every state: its limits contradict each other")
     if max(-least.min(), most.max()) > FAR / 2:
         raise unbounded
     margin = 1e-6 * (most - least)
-    return Box(centre + size * (least - margin), centre + size * (most + margin))
+    box = Box(centre + size * (least - margin), centre + size * (most + margin))
+    if "u_prev" not in controller.reads:
+        return box
+    return intersection(
+        box, Polytope.where(task.limits.u.excess(Affine.variables(task.plant.states, task.plant.inputs)), len(size))
+    )
 
 
 def feasible_part(law: Graph, region: Polytope, deadline: Deadline) -> tuple[Polytope, Array]:

@@ -12,7 +12,7 @@ from verify.blocks.graph import Graph, GraphBuilder
 from verify.engines.problem import Problem
 from verify.errors import InputError
 from verify.geometry.sets import checked_set
-from verify.loops.comparison import Comparison, Traces, loss, norm_gap, weighted
+from verify.loops.comparison import Comparison, Traces, at_least, loss, norm_gap, weighted
 from verify.loops.controller import Controller, Cost
 from verify.loops.dynamics import Dynamics
 from verify.loops.loop import Loop
@@ -75,6 +75,8 @@ def compare_steady(reference: Policy, candidate: Controller | Policy, search: Se
         gap, spread = loss(Affine.stack([ours, d, one]), Affine.stack([theirs, d, one]), economics.J)
     else:
         gap, spread = norm_gap([weighted(search, "input", ours)], [weighted(search, "input", theirs)])
+
+    spread = at_least(spread, 0.0)
 
     def traces(point: Array) -> Traces:
         signals, reached = problem.graph.run(point)

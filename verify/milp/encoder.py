@@ -105,7 +105,7 @@ class Encoder:
             bounds[index] = program.maximise(row)
             if bounds[index] == -np.inf:
                 return np.zeros(expression.size)
-        padding = safety * (np.abs(matrix).sum(axis=1) + np.abs(bounds))
+        padding = safety * (np.abs(matrix).sum(axis=1) + np.abs(np.where(np.isfinite(bounds), bounds, 0)))
         return np.asarray(np.minimum(loose, bounds + padding + expression.offset))
 
     def range(self, expression: Affine, model: Model | None = None) -> tuple[Array, Array]:

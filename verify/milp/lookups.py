@@ -9,7 +9,7 @@ from verify.blocks.affine import Affine
 from verify.blocks.lookup import Lookup
 from verify.errors import Unfinished
 from verify.milp.encoder import Encoder
-from verify.tolerances import PIECE
+from verify.tolerances import PIECE, SOLVER
 
 
 def encode_lookup(table: Lookup, encoder: Encoder, z: Affine) -> Affine:
@@ -18,6 +18,8 @@ def encode_lookup(table: Lookup, encoder: Encoder, z: Affine) -> Affine:
     In a tiling, the chosen copy lies in its cell. Otherwise its score is at most some row of every entry.
     """
     model = encoder.model
+    if table.resolution < 100 * SOLVER:
+        raise Unfinished("the table's axes or spacings differ too much for the MILP; use the region engine")
     inside = table.domain is None or (encoder.most(table.domain.of(z)) <= 0).all()
     table.restrict(encoder, z)
     if inside:

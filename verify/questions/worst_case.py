@@ -136,8 +136,8 @@ def worst_case(
         sample(findings, FIRST_SAMPLES, deadline)
         if len(findings.runs) < 4:
             sample(findings, 20 * FIRST_SAMPLES, deadline)
-        if settings.atol is None and findings.runs:
-            gap.atol = 1e-6 * compared.spread(np.array(findings.runs))
+        if settings.atol is None:
+            gap.atol = 1e-6 * compared.spread(findings.runs)
         if progress is not None:
             findings.on_change = lambda: progress(so_far())
             findings.on_change()

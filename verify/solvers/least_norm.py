@@ -16,8 +16,11 @@ from verify.tolerances import PIECE, ROUNDING
 
 @dataclass(frozen=True)
 class Optimum:
+    """`ease` is how far the caller had to ease its limits to get it."""
+
     y: Array
     active: Indices
+    ease: float = 0.0
 
 
 @dataclass(frozen=True)

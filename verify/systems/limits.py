@@ -104,6 +104,10 @@ class Limits:
         n = plant.states
         u_size = u.nearest(u_eq)
         u_size = np.where(np.isfinite(u_size), u_size, du.nearest(0 * u_eq))
+        # A huge number that stands for no limit says nothing of size: rate and state limits then do.
+        with np.errstate(divide="ignore"):
+            by_states = (x.nearest(x_eq)[:, None] / np.abs(plant.B)).min(axis=0)
+        u_size = np.minimum(u_size, 1e3 * np.minimum(by_states, du.nearest(0 * u_eq)))
         known = np.concatenate([x.nearest(x_eq), u_size])
         usable = np.isfinite(known) & (weights > 0)
         level = (known[usable] * np.sqrt(weights[usable])).min() if usable.any() else 1.0

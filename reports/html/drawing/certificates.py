@@ -110,7 +110,7 @@ def _asked(subject: Subject, entry: Entry, name: str) -> tuple[Polytope, Array]:
     size, box = min(len(centre), 2), feasible_set(reference)
     builder = GraphBuilder(size)
     builder.call(reference.law, Affine.stack([builder.input, Affine.constant(centre[size:])]))
-    part = feasible_part(builder.finish(), Box(box.min[:size], box.max[:size]), Deadline())[0]
+    part = feasible_part(builder.finish(), Box(*(end[:size] for end in box.bounds)), Deadline())[0]
     return Polytope(np.pad(part.H, ((0, 0), (0, len(centre) - size))), part.h), centre
 
 

@@ -151,3 +151,44 @@ def test_a_bound_below_a_replayed_value_is_never_believed(engine, monkeypatch):
     result = worst_case(reference, saturated_lqr(reference), Search(x0=Box(-10, 2)), engine=engine)
     assert (result.status, result.upper) == ("open", None)
     assert "a replayed run gave" in result.reason
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e20])
+def test_a_huge_input_limit_beside_rate_limits_or_a_terminal_set(engine, huge):
+    for keys in ({"du_min": -0.3, "du_max": 0.3, "x_min": -5, "x_max": 5}, {"terminal_set": Box(-0.1, 0.1)}):
+        search = Search(x0=Box(-5, 5), u_prev=Box(-1, 1) if "du_min" in keys else None)
+        none, large = (MPC(MAYNE, 4, Q=1, R=0.1, u_min=-most, u_max=most, **keys) for most in (np.inf, huge))
+        truth = worst_case(none, move_blocking(none, [4]), search, engine="regions")
+        result = proved(worst_case(large, move_blocking(large, [4]), search, engine=engine), truth.lower)
+        assert result.candidate_fails is truth.candidate_fails is True
+
+
+def test_a_linear_price_moves_the_input_by_a_quarter_of_it(engine):
+    reference = MPC(Plant([[1]], [[1]]), 1, Q=1, R=1, terminal_cost=1, x_min=-1, x_max=1, soft_price=10.0)
+    free = mpc(reference, x_min=None, x_max=None)
+    proved(worst_case(reference, free, Search(x0=Box(-10, 10)), engine=engine), 2.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("ratio", [1e3, 1e6])
+def test_the_nearest_point_of_a_grid_does_not_depend_on_an_axis_unit(engine, ratio):
+    def result(T, engine):
+        reference = MPC(Plant(T[:, None] * MAYNE.A / T, T[:, None] * MAYNE.B), 4, Q=1 / T**2, R=1, u_min=-1, u_max=1)
+        grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2), axis=-1).reshape(-1, 2) * T
+        return worst_case(reference, nearest_point(reference, grid), Search(x0=Box(-T, T)), engine=engine)
+
+    truth, found = result(np.ones(2), "regions").lower, result(np.array([ratio, 1]), engine)
+    if engine == "milp" and ratio > 1e3:
+        assert found.status == "open" and "region engine" in found.reason and found.lower <= truth + 1e-7
+    else:
+        proved(found, truth)
+
+
+def test_a_zero_gap_is_proved_where_samples_show_no_range(engine):
+    resting = MPC(MAYNE, 5, Q=1, R=0.1, u_min=0, u_max=1)
+    proved(worst_case(resting, move_blocking(resting, [1, 4]), Search(x0=Box(1, 4)), engine=engine), 0)
+
+
+def test_the_default_search_keeps_the_previous_input_within_its_limits(engine):
+    reference = MPC(MAYNE, 3, Q=1, R=0.1, u_min=-1, u_max=1, du_min=-0.5, du_max=0.5, x_min=-5, x_max=5)
+    wide = worst_case(reference, saturated_lqr(reference), Search(x0=Box(-20, 20)), engine="regions")
+    assert abs(proved(worst_case(reference, saturated_lqr(reference), engine=engine), wide.lower).witness["x0"][2]) <= 1
