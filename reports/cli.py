@@ -1,5 +1,7 @@
 """The command line. Everything heavy is imported inside the command that needs it."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -131,6 +133,9 @@ def main() -> None:
     # Small matrices gain nothing from threads, and the cores are needed by the workers.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Collecting cycles while large libraries load, and again at exit, takes a fifth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -1,5 +1,6 @@
 """The program that a local worker process runs: pickled calls in, pickled messages out."""
 
+import gc
 import os
 import pickle
 import queue
@@ -28,6 +29,7 @@ def serve() -> None:
     # Replies get a private copy of standard output, so that nothing a solver prints can get among them.
     _replies.append(os.fdopen(os.dup(1), "wb"))
     os.dup2(2, 1)
+    gc.set_threshold(20_000)
     calls: queue.Queue[bytes] = queue.Queue()
 
     def listen() -> None:
