@@ -68,7 +68,7 @@ def _chain(masses: int, horizon: int, steps: int) -> str:
     return (
         f"plant = {{ A = {A.tolist()}, B = {np.eye(2 * masses)[:, [masses]].tolist()}, continuous = true, dt = 0.5 }}\n"
         f"reference = {{ horizon = {horizon}, Q = 1, R = 1, u_min = -0.5, u_max = 0.5 }}\n"
-        f"search = {{ x0 = {{ min = -1, max = 1 }}, steps = {steps} }}\n"
+        f"search = {{ x0 = {{ min = -0.4, max = 0.4 }}, steps = {steps} }}\n"
         f'candidate = [{{ name = "blocked", kind = "move_blocking", blocks = [1, 1, 2, {horizon - 4}] }}]\n'
     )
 
@@ -77,7 +77,7 @@ def growth(seconds: float) -> None:
     heading(
         "Growth, for blocked moves on a chain of masses", "Dimensions", "Horizon", "Steps", "Seconds", "MB", "Interval"
     )
-    sizes = [(3, horizon, 1) for horizon in (5, 10, 20, 30)] + [(masses, 10, 1) for masses in (2, 4, 6, 8)]
+    sizes = [(3, horizon, 1) for horizon in (5, 10, 15, 20)] + [(masses, 10, 1) for masses in (2, 4, 6, 8)]
     with tempfile.TemporaryDirectory() as folder:
         for masses, horizon, steps in [*sizes, (3, 10, 2), (3, 10, 3)]:
             (study := Path(folder) / "chain.toml").write_text(_chain(masses, horizon, steps))

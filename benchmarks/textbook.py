@@ -42,7 +42,8 @@ def _either_zero(model: Model, second: Affine) -> Affine:
 def _encode(model: Model, block: object, z: Affine) -> Affine:
     if isinstance(block, QP):
         y = _free(model, block.A.shape[1])
-        model.require(y + block.A.T @ _either_zero(model, block.room.of(z) - block.A @ y), 0.0, 0.0)
+        A, room = block.A * block.reach[:, None], block.room.of(z) * block.reach  # each row in its limit's size
+        model.require(y + A.T @ _either_zero(model, room - A @ y), 0.0, 0.0)
         model.require(block.walls.of(z), upper=0.0)
         return block.free.of(z) + block.gain @ y
     if isinstance(block, Clip):

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 # A task that outlives its time limit by this much is stopped from outside.
 GRACE = 1.2
 MAX_JOBS = 1024
+LEAST_DRAWING_SECONDS, MOST_DRAWING_SECONDS = 5.0, 60.0
 
 Watcher = Callable[[list[Entry], list[Entry], int], None]
 
@@ -140,9 +142,18 @@ class Run:
             report = self._save()
         if self.store is not None:
             self.store.write_tables(report)
-            # Figures take seconds, which an interrupted run does not have.
-            self.store.write("report.html", render(report.data, figures=not self.interrupted))
+            self.store.write("report.html", self._page(report))
         return report
+
+    def _page(self, report: Report) -> str:
+        """Figures rebuild controllers, which can be slow. The page goes without them rather than overrun."""
+        pages: list[str] = []
+        drawing = threading.Thread(target=lambda: pages.append(render(report.data)), daemon=True)
+        with suppress(KeyboardInterrupt):
+            if not self.interrupted:
+                drawing.start()
+                drawing.join(min(max(self.options["time_limit"], LEAST_DRAWING_SECONDS), MOST_DRAWING_SECONDS))
+        return pages[0] if pages else render(report.data, figures=False)
 
     def _pool(self, workers: LocalWorkers | None) -> LocalWorkers | ClusterWorkers:
         if self.cluster is not None:

@@ -1,5 +1,7 @@
 import numpy as np
+import onnx
 import pytest
+from onnx import helper, numpy_helper
 
 from reports import compare_study, load_study
 from reports.running.runner import Run
@@ -107,3 +109,26 @@ def test_sweeps_and_proposals(tmp_path):
     study = load_study(write(tmp_path, SMALL, "blocks = [1, 7]", "free_moves = 2", "[[candidate]]", more))
     assert study.names[:4] == ["N=2, R 1", "N=2, R 2", "N=3, R 1", "N=3, R 2"]
     assert study.candidate("N=3, R 2").horizon == 3 and {"blocks 4-4", "blocks 1-7"} <= set(study.names)
+
+
+@pytest.mark.parametrize("activation", ["Relu", "Tanh"])
+def test_a_network_from_an_onnx_file(activation, tmp_path):
+    weights = {"W1": np.array([[1, 2], [-1, -2]], dtype="f4"), "W2": np.array([[-0.5, 0.25]], dtype="f4")}
+    nodes = [
+        helper.make_node("Gemm", ["x", "W1"], ["a"], transB=1),
+        helper.make_node(activation, ["a"], ["b"]),
+        helper.make_node("Gemm", ["b", "W2"], ["u"], transB=1),
+    ]
+    ends = [
+        [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, size])] for name, size in (("x", 2), ("u", 1))
+    ]
+    stored = [numpy_helper.from_array(value, name) for name, value in weights.items()]
+    onnx.save(helper.make_model(helper.make_graph(nodes, "net", *ends, stored)), tmp_path / "net.onnx")
+    path = write(tmp_path, SMALL, LQR, 'kind = "relu_network"\nonnx = "net.onnx"')
+    if activation == "Tanh":
+        with pytest.raises(InputError, match=r"onnx: .*Tanh"):
+            load_study(path)
+        return
+    study = load_study(path)
+    assert study.candidate("LQR")([-1, -1]) == pytest.approx([0.75])
+    assert study.keys_of("LQR")["weights"][1] == [[-0.5, 0.25]]

@@ -220,6 +220,28 @@ def disturbance_model(rng):
 
 
 @scenario
+def tube_mpc(rng):
+    base = Base(rng, random_plant(rng, radius=0.8))
+    plant, tube = base.plant, make.tube_mpc(base.mpc, w_input=Box(-0.05, 0.05), terminal_set="none")
+    Z, (up, down) = tube.Z, tube.Z.support(np.vstack([-base.K, base.K]))
+
+    def twin(x, _):
+        def cost(v):
+            z, total = v[:2], 0.0
+            for u in v[2:, None]:
+                z, total = plant.A @ z + plant.B @ u, total + z @ base.Q @ z + u @ base.R @ u
+            return total + z @ base.P @ z
+
+        def rows(v):
+            return np.append(Z.H @ (x - v[:2]) - Z.h, between(base.low + down, base.high - up)(v[2:]))
+
+        v = minimise(cost, rows, 2 + N)
+        return v[2:3] - base.K @ (x - v[:2])
+
+    return base.against(tube, twin)
+
+
+@scenario
 def nearest_point(rng):
     base, points = Base(rng), rng.uniform(-3, 3, (9, 2))
     values = [base.plain()(point, np.zeros(1)) for point in points]

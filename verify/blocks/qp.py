@@ -102,11 +102,11 @@ class QP:
         if isinstance(answer, Wall):
             return answer
         key = answer.active.tobytes(), answer.ease
-        if key not in self._pieces:
+        if (piece := self._pieces.get(key)) is None:
             if len(self._pieces) > CACHED_PIECES:
                 self._pieces.clear()
-            self._pieces[key] = self._critical_region(answer.active, answer.ease)
-        return self._pieces[key]
+            piece = self._pieces[key] = self._critical_region(answer.active, answer.ease)
+        return piece
 
     def _critical_region(self, active: Indices, ease: float) -> Piece:
         """y = pinv(A_active) room_active(z) is optimal where it is feasible and no multiplier is negative."""

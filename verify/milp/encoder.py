@@ -82,7 +82,7 @@ class Encoder:
     def add(self, index: int) -> None:
         self.effort.deadline.check()
         node, self.node = self.problem.graph.nodes[index], index
-        self._history = digest(salt=self._history + node.digest)
+        self._history = digest(np.array([node.start]), salt=self._history + node.digest)
         self.values[index] = node.block.encode(self, self.argument(index))
 
     def remember(self, prove: Callable[[], Value]) -> Value:

@@ -192,3 +192,12 @@ def test_the_default_search_keeps_the_previous_input_within_its_limits(engine):
     reference = MPC(MAYNE, 3, Q=1, R=0.1, u_min=-1, u_max=1, du_min=-0.5, du_max=0.5, x_min=-5, x_max=5)
     wide = worst_case(reference, saturated_lqr(reference), Search(x0=Box(-20, 20)), engine="regions")
     assert abs(proved(worst_case(reference, saturated_lqr(reference), engine=engine), wide.lower).witness["x0"][2]) <= 1
+
+
+def test_weights_and_chosen_steps(engine):
+    """With no limits both loops are linear: x_k = (1 - K)^k x0 and u_k = -K x_k."""
+    reference = MPC(Plant([[1]], [[1]], C=[[1], [3]]), 2, Q=1, R=1)
+    slow, fast = (saturated_lqr(reference, [[K]]) for K in (0.2, 0.5))
+    search = Search(x0=Box(-1, 2), steps=4, metric="trajectory", at=[2, 3], output_weight=[10, 1], input_weight=7)
+    gap = 2 * sum(10 * (0.8**k - 0.5**k) + 7 * abs(0.2 * 0.8 ** (k - 1) - 0.5**k) for k in (2, 3))
+    proved(worst_case(slow, fast, search, engine=engine), gap)
