@@ -8,7 +8,7 @@ demo: $(VENV)/.product
 	$(BIN)/mpcverify compare column-a --out out/column-a
 
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

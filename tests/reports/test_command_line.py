@@ -129,7 +129,8 @@ def test_format_1_reports_open_whole(name):
     results = check_report(report)
     assert sum(each.replayed for each in results) and not any(each.faults for each in results)
     assert json.loads(report.to_json()) == json.loads((FIXTURES / f"{name}.json").read_text())
-    assert all(entry["name"] in repr(report) and entry["name"] in report.to_html() for entry in report.candidates)
+    for shown in (repr(report), report.to_html()):
+        assert all(entry["name"] in shown for entry in report.candidates)
 
 
 def test_the_format_1_study_and_table_give_the_results_saved_with_them():
