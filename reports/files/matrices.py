@@ -19,10 +19,11 @@ _WORKBOOKS = {".xls", ".xlsx", ".xlsm", ".xlsb", ".ods"}
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".mat", ".npy", ".npz", *_WORKBOOKS}
 
 
-def read_matrix(text: str, folder: Path) -> Array:
+def read_matrix(text: str, folder: Path, often_a_column: bool = False) -> Array:
     """The matrix that `text` spells out or names; paths are relative to `folder`.
 
     It has two dimensions, unless a NumPy file holds a vector. It may hold inf, but not NaN.
+    With `often_a_column`, a lone comma on a line of a text file is not taken for a separator so readily.
     """
     given = text.strip()
     if not given:
@@ -35,9 +36,9 @@ def read_matrix(text: str, folder: Path) -> Array:
     if named:
         # A leading tab or newline may be all that is left of '\table.csv', so it is not stripped.
         start = text[: len(text) - len(text.lstrip())].strip(" ")
-        return _read_file(locate(start + named[1], folder), (named[2] or "").strip())
+        return _read_file(locate(start + named[1], folder), (named[2] or "").strip(), often_a_column)
     if os.path.isfile(folder / given.replace("\\", "/")):
-        return read_table(locate(given, folder))
+        return read_table(locate(given, folder), often_a_column)
     if re.match(r"[-+.\d]|nan$", plain(given), re.I) or "[" in given:
         return parse_literal(given)
     cause = "is neither a matrix such as [1 0.1; 0 1] nor a file beside the study"
@@ -60,7 +61,7 @@ def _is_odd_file_name(name: str) -> bool:
     return Path(name).suffix.lower() in _SUFFIXES and "%" not in name
 
 
-def _read_file(path: Path, variable: str) -> Array:
+def _read_file(path: Path, variable: str, often_a_column: bool) -> Array:
     suffix = path.suffix.lower()
     if suffix == ".mat":
         return read_mat(path, variable)
@@ -70,4 +71,4 @@ def _read_file(path: Path, variable: str) -> Array:
         raise InputError("", f"{path} is a workbook; save the sheet as CSV")
     if variable:
         raise InputError("", f"{path} holds one matrix with no name; remove ':{variable}'")
-    return read_npy(path) if suffix == ".npy" else read_table(path)
+    return read_npy(path) if suffix == ".npy" else read_table(path, often_a_column)

@@ -2,10 +2,11 @@
 
 import csv
 import re
+from itertools import dropwhile
 from pathlib import Path
 
 from reports.files.cells import NO_BREAK_SPACES, SPREADSHEET_ERROR, not_a_number, plain, quoted
-from reports.files.decimals import EITHER_WAY, Row, is_number, to_array
+from reports.files.decimals import EITHER_WAY, Row, is_number, looks_like_a_column, to_array
 from reports.files.headers import numeric_part
 from reports.files.limits import MAX_ENTRIES, check_entries
 from reports.files.literal import parse_literal
@@ -25,7 +26,7 @@ _SPACED_THOUSANDS = re.compile(rf"(?<![\d.,])[1-9]\d{{0,2}}[{NO_BREAK_SPACES}]\d
 _SPACES = ""
 
 
-def read_table(path: Path) -> Array:
+def read_table(path: Path, often_a_column: bool = False) -> Array:
     source = str(path)
     text = plain(read_text(path, lenient=True))
     if text.count("\n") > 2 * MAX_ENTRIES:
@@ -39,6 +40,8 @@ def read_table(path: Path) -> Array:
     if _LITERAL.match(lines[0][1]):
         return parse_literal(re.sub(r"(?m)^[ \t]*#.*", "", text), source)
     separator = declared[1].strip(" ") if declared else _separator(lines)
+    if separator == "," and not declared and _is_uneven_column(lines, often_a_column):
+        separator = ";"
     # All lines but a few are data, so this refuses a huge table before it is split.
     width = sum(map(bool, _split(lines[-1], separator, source)))
     if max(1, len(lines) - 10) * width > MAX_ENTRIES:
@@ -57,7 +60,7 @@ def read_table(path: Path) -> Array:
         cause = "the semicolons may separate columns or rows; put MATLAB-style rows in brackets"
         raise InputError("", f"{source}, line {body[0].line}: {cause}, or add a first line 'sep=;'")
     if separator == "," and not declared:
-        _check_commas(header, body, dict(lines), source)
+        _check_commas(header, body, dict(lines), source, often_a_column)
     return to_array(body, separator, source)
 
 
@@ -99,6 +102,13 @@ def _separator(lines: list[Line]) -> str:
     if len(inner.split()) > 1:
         return _SPACES
     return last[-1] if last.endswith((";", "\t")) else ","
+
+
+def _is_uneven_column(lines: list[Line], often_a_column: bool) -> bool:
+    """Whole numbers among ones with a comma, as in '0' above '0,1', make a matrix only as one column."""
+    texts = (text.strip() for _, text in lines)
+    values = list(dropwhile(lambda text: "," not in text and not is_number(text), texts))
+    return any("," not in text for text in values) and looks_like_a_column(values, often_a_column)
 
 
 def _split(line: Line, separator: str, source: str) -> list[str]:
@@ -145,7 +155,9 @@ def _check_single_column(text: str, last_line: int, source: str) -> None:
         raise not_a_number("", f"{source}, line {line}")
 
 
-def _check_commas(header: Row | None, body: list[Row], lines: dict[int, str], source: str) -> None:
+def _check_commas(
+    header: Row | None, body: list[Row], lines: dict[int, str], source: str, often_a_column: bool
+) -> None:
     """Refuse commas that were taken as separators where the file hints that they are within numbers."""
     width = len(body[0].cells)
     names = header.cells if header else []
@@ -159,7 +171,7 @@ def _check_commas(header: Row | None, body: list[Row], lines: dict[int, str], so
     # A file of one column has no separator to show that its commas are decimal.
     pairs = all(_ONE_COMMA.fullmatch(text.rstrip(";")) for text in texts)
     ended = all(lines[row.line].rstrip(" ").endswith((";", "\t")) for row in body)
-    if pairs and (ended or all(map(EITHER_WAY.fullmatch, texts))):
+    if looks_like_a_column(texts, often_a_column) or (pairs and (ended or all(map(EITHER_WAY.fullmatch, texts)))):
         raise _ambiguous_comma(texts[0], body[0].line, source)
     split = all(re.fullmatch(r"[-+]?\d+,\d+(?:,[-+]?\d+,\d+)*", text) for text in texts)
     if split and 2 * len(names) == width and not any(re.search(r"\s[^\[(]|=", name) for name in names):

@@ -42,7 +42,7 @@ def _numbers(value: Any, info: ValidationInfo) -> Any:
             from reports.studies.catalogue import builtin_matrix
 
             return builtin_matrix(value.removeprefix(BUILTIN)).tolist()
-        return read_matrix(value, folder_of(info)).tolist()
+        return read_matrix(value, folder_of(info), often_a_column=info.field_name in ("B", "Bd")).tolist()
     except InputError as error:
         raise ValueError(str(error)) from None
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from reports import load_study
 from reports.files.matrices import read_matrix
 from verify.errors import InputError
 
@@ -63,6 +64,10 @@ def test_encodings(tmp_path, encoding):
         ("B\n0.005\n0.1", [[0.005], [0.1]]),
         ("sep=;\n0,005\n0,1", [[0.005], [0.1]]),
         ("sep=,\n1,234", [[1, 234]]),
+        ("0,083\r\n0\r\n", [[0.083], [0]]),
+        ("Gain\n-2\n1,25E-03", [[-2], [0.00125]]),
+        ("1,0\n0,25", [[1, 0], [0, 25]]),
+        ("x,y\n0,25\n1,5", [[0, 25], [1, 5]]),
         ("x,y\n1,234", [[1, 234]]),
         ("1,234;0,5", [[1.234, 0.5]]),
         ("-Inf,inf", [[-np.inf, np.inf]]),
@@ -79,6 +84,10 @@ def test_plain_numbers(tmp_path, content, expected):
         ("1,234", "line 1: a comma in '1,234' may be a decimal comma"),
         ("0,1\n0,005", "line 2: a comma in '0,005'"),
         ("1,5;\n2,5;", "line 1: a comma"),
+        ("0,125\n0,5", "line 1: a comma in '0,125'"),
+        ("0,10\n1,50", "line 1: a comma in '0,10'"),
+        ("0,25", "line 1: a comma in '0,25'"),
+        ("x,y\n0,25\n1", "line 3: has 1 value"),
         ("1,5\t\n2,5\t", "line 1: a comma"),
         ("state,1,2\na,3,4\nb,5,6", "line 1: .*column numbers"),
         ("x,y\n1,5,2,5", "header names 2 columns"),
@@ -122,3 +131,20 @@ def test_refuses(tmp_path, content, message):
 def test_too_many_entries(tmp_path):
     with pytest.raises(InputError, match="too large: 2100 by 2000"):
         read(tmp_path, ("0," * 2000 + "\n") * 2100)
+
+
+def test_an_input_matrix_with_decimal_commas_never_gains_an_input(tmp_path):
+    def input_matrix(content):
+        (tmp_path / "B.csv").write_text(content)
+        (tmp_path / "study.toml").write_text(
+            'plant = { A = [[1, 1], [0, 1]], B = "B.csv" }\n'
+            "reference = { horizon = 3, Q = 1, R = 1, u_min = -1, u_max = 1 }\n"
+            "search = { x0 = { min = -1, max = 1 } }\n"
+            'candidate = [{ name = "LQR", kind = "saturated_lqr" }]\n'
+        )
+        return load_study(tmp_path / "study.toml").reference.plant.B.tolist()
+
+    assert input_matrix("0,5\n1") == [[0.5], [1]]
+    assert input_matrix("1,0\n0,1") == [[1, 0], [0, 1]]
+    with pytest.raises(InputError, match=r"plant\.B.*line 1: a comma in '0,5'"):
+        input_matrix("0,5\n1,5")
