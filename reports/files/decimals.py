@@ -23,7 +23,7 @@ def _spelling(mark: str, grouping: str) -> re.Pattern[str]:
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _MARK_NAMES = {".": "point", ",": "comma"}
 EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COLUMN_ENTRY = re.compile(r"[-+]?\d+(?:,(\d+))?(?:[eE][-+]?\d+)?")
+COLUMN_ENTRY = re.compile(r"[-+]?\d+(?:,(\d+))?(?:[eE][-+]?\d+)?")
 
 
 def is_number(cell: str) -> bool:
@@ -36,12 +36,14 @@ def looks_like_a_column(lines: list[str], often_a_column: bool) -> bool:
     It drops final zeros, or gives every number as many decimals. Single digits, as in '1,1' above '0,1', are more
     likely a matrix of whole numbers, unless a column is the usual shape.
     """
-    found = [_COLUMN_ENTRY.fullmatch(line) for line in lines]
-    decimals = [entry[1] for entry in found if entry and entry[1]]
-    if not all(found) or not decimals:
-        return False
+    decimals = []
+    for line in lines:
+        if not (entry := COLUMN_ENTRY.fullmatch(line)):
+            return False
+        if entry[1]:
+            decimals.append(entry[1])
     lengths = set(map(len, decimals))
-    if lengths == {1} and not often_a_column:
+    if not decimals or (lengths == {1} and not often_a_column):
         return False
     padded = len(decimals) == len(lines) > 1 and len(lengths) == 1 and lengths != {1}
     return padded or not any(digits.endswith("0") for digits in decimals)

@@ -6,7 +6,7 @@ from itertools import dropwhile
 from pathlib import Path
 
 from reports.files.cells import NO_BREAK_SPACES, SPREADSHEET_ERROR, not_a_number, plain, quoted
-from reports.files.decimals import EITHER_WAY, Row, is_number, looks_like_a_column, to_array
+from reports.files.decimals import COLUMN_ENTRY, EITHER_WAY, Row, is_number, looks_like_a_column, to_array
 from reports.files.headers import numeric_part
 from reports.files.limits import MAX_ENTRIES, check_entries
 from reports.files.literal import parse_literal
@@ -21,7 +21,6 @@ _COMMENT = re.compile(rf'\s*"?(?:%|//|(?!{SPREADSHEET_ERROR}|#"?[,;]|#"?\t|##+[,
 _TRAILING_COMMENT = re.compile(rf"(?<=[\d.,;f])\s+(?!{SPREADSHEET_ERROR})(?:[#%]|//) *[^\W\d].*")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.I)
 _LITERAL = re.compile(r"\s*(?:[A-Za-z][\w.]*\s*=\s*)?\[\s*(?:$|[-+.\d\[%]|[Ii]nf)")
-_ONE_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
 _SPACED_THOUSANDS = re.compile(rf"(?<![\d.,])[1-9]\d{{0,2}}[{NO_BREAK_SPACES}]\d{{3}}(?!\d)")
 _SPACES = ""
 
@@ -108,7 +107,8 @@ def _is_uneven_column(lines: list[Line], often_a_column: bool) -> bool:
     """Whole numbers among ones with a comma, as in '0' above '0,1', make a matrix only as one column."""
     texts = (text.strip() for _, text in lines)
     values = list(dropwhile(lambda text: "," not in text and not is_number(text), texts))
-    return any("," not in text for text in values) and looks_like_a_column(values, often_a_column)
+    uneven = {"," in text for text in values} == {True, False}
+    return uneven and looks_like_a_column(values, often_a_column)
 
 
 def _split(line: Line, separator: str, source: str) -> list[str]:
@@ -169,7 +169,7 @@ def _check_commas(
         if found := re.search(r"[-+]?(?<![\w.])\d+,0\d+", re.sub(r'"[^"]*"', '""', text)):
             raise _ambiguous_comma(found[0], row.line, source)
     # A file of one column has no separator to show that its commas are decimal.
-    pairs = all(_ONE_COMMA.fullmatch(text.rstrip(";")) for text in texts)
+    pairs = all("," in text and COLUMN_ENTRY.fullmatch(text.rstrip(";")) for text in texts)
     ended = all(lines[row.line].rstrip(" ").endswith((";", "\t")) for row in body)
     if looks_like_a_column(texts, often_a_column) or (pairs and (ended or all(map(EITHER_WAY.fullmatch, texts)))):
         raise _ambiguous_comma(texts[0], body[0].line, source)
