@@ -133,7 +133,7 @@ def test_too_many_entries(tmp_path):
         read(tmp_path, ("0," * 2000 + "\n") * 2100)
 
 
-def test_an_input_matrix_with_decimal_commas_never_gains_an_input(tmp_path):
+def test_single_digits_after_a_comma_may_be_decimals_in_an_input_matrix(tmp_path):
     def input_matrix(content):
         (tmp_path / "B.csv").write_text(content)
         (tmp_path / "study.toml").write_text(
