@@ -60,7 +60,7 @@ def test_a_limit_broken_from_a_sliver_of_starts_is_found():
 
 def test_slow_convergence_is_not_a_refutation():
     reference = MPC(Plant([[1]], [[1]]), 2, Q=1, R=1, u_min=-1e-5, u_max=1e-5)
-    found = certify(reference, make.saturated_lqr(reference), Search(x0=Box(-1, 1)), time_limit=5, max_steps=20)
+    found = certify(reference, make.saturated_lqr(reference), Search(x0=Box(-1, 1)), max_steps=20)
     assert found.verdict == "undecided" and "max_steps" in found.reason
 
 
